@@ -10,8 +10,8 @@ from pathlib import Path
 
 from celery import Celery
 
-from tests.databases import empty_database
 from tests.fixtures.load import load
+from tests.support.databases import empty_database
 
 SPAWN = multiprocessing.get_context("spawn")
 

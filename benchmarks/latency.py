@@ -7,7 +7,7 @@ from collections import defaultdict
 
 import redis
 
-from tests.databases import REDIS
+from tests.support.databases import REDIS
 
 from .common import SPAWN, new_id, print_row, scratch
 from .contenders import serve

@@ -7,7 +7,7 @@ import time
 
 from celery.app.task import Context
 
-from celery_sqlresults.dialects.postgresql import PostgreSQL
+from celery_sqlresults.db.dialects.postgresql import PostgreSQL
 
 from .common import app_for, new_id, print_row, scratch, timed
 
@@ -40,7 +40,7 @@ def throughput(url, mode):
     total = sum(counts.get(timeout=300) for _ in writers)
     [writer.join() for writer in writers]
     app.backend.mark_as_done(awaited, 1)
-    while app.backend._parts.watcher._listener.hearing:
+    while app.backend.parts.watcher._listener.hearing:
         time.sleep(0.1)
     return total / SECONDS
 
@@ -72,7 +72,7 @@ def main():
             app = app_for(f"sqlresults+{database.url}")
             for size in (1000, 10_000):
                 print_row(kind, f"chord of {size:,}", f"{member_cost(app, size):.2f} ms a member")
-            app.backend._parts.sweeper._own.clear()  # the database is about to go
+            app.backend.parts.sweeper._own.clear()  # the database is about to go
 
 
 if __name__ == "__main__":

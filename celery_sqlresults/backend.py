@@ -18,19 +18,24 @@ from kombu.exceptions import EncodeError
 from kombu.utils.encoding import ensure_bytes
 from sqlalchemy.orm import Session
 
-from . import requests, retry, unrolling, urls, worker
-from .codec import Codec, checked_key, storable_text
-from .deadlines import on_event_loop
-from .expiry import Expiry, Lifetimes
-from .forks import this_process
-from .joining import leaves
-from .models import Task, TaskSet, chosen_models, utcnow
-from .parts import Parts
-from .reading import Meta
-from .search import Filters, Search
+from .chords import unrolling
+from .config import urls
+from .config.settings import Settings
+from .db import retry
+from .encoding.codec import Codec, checked_key, storable_text
+from .models import Task, TaskSet, chosen_models
+from .results import requests, sending
+from .results.expiry import Expiry, Lifetimes
+from .results.reading import Meta
+from .results.search import Filters, Search
+from .results.store import Row
+from .runtime import outbox as worker
+from .runtime.forks import this_process
 from .session import SessionManager
-from .settings import Settings
-from .store import Row
+from .waiting.deadlines import on_event_loop
+from .waiting.joining import leaves
+from .wiring.parts import Parts
+from .worker import signals  # noqa: F401 - it connects them
 
 logger = logging.getLogger(__name__)
 
@@ -96,7 +101,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         return self._settings.extended
 
     @property
-    def _parts(self) -> Parts:
+    def parts(self) -> Parts:
         parts = self._process_parts
         if parts is None or parts.process is not this_process():
             parts = Parts(self, self._url, self._settings, self._models)
@@ -104,11 +109,11 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         return parts
 
     def _create_tables(self) -> None:
-        self._parts.retrier.briefly(lambda: self._parts.store.layout)
+        self.parts.retrier.briefly(lambda: self.parts.store.layout)
 
     def _bind_models(self) -> None:
         """Bind the models to this app's tables and decoding, less any column still to be added."""
-        self._bound_for = layout = self._parts.schema.known
+        self._bound_for = layout = self.parts.schema.known
         # Kept on the app: mapping a class is slow, and Celery builds a backend for each greenlet.
         bound = self.app.__dict__.setdefault("_sqlresults_models", {})
         models = []
@@ -127,19 +132,19 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         """A new ORM session. It holds a pooled connection from its first query until it closes."""
         factory = (session_manager or self.session_manager).session_factory
         options = {"short_lived_sessions": self.short_lived_sessions, **self.engine_options}
-        session = self._parts.retrier.briefly(lambda: factory(dburi=self.url, **options))
+        session = self.parts.retrier.briefly(lambda: factory(dburi=self.url, **options))
         self._bind_models()
         return session
 
     def pool_stats(self) -> dict[str, float | None]:
         """This process's pool: size, open, busy, idle, waiting, timeouts and wait_seconds."""
-        return self._parts.database.stats()
+        return self.parts.database.stats()
 
     # Retrying
 
     def exception_safe_to_retry(self, exc: BaseException) -> bool:
         # Celery's own retry loop, around ours, must not start the wait over.
-        return not retry.was_given_up(exc) and self._parts.database.is_passing(exc)
+        return not retry.was_given_up(exc) and self.parts.database.is_passing(exc)
 
     def on_backend_retryable_error(self, exc: BaseException) -> None:
         """Called before each retry. Dead connections have been discarded already."""
@@ -187,13 +192,9 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         task.content_type = self.content_type
         task.traceback = storable_text(traceback)
         task.children = encode_detail("children", self.current_task_children(request) or None)
-        if self.extended_result:
-            details, now = requests.details(request, encode_detail), utcnow()
-            if state == states.STARTED:
-                details.setdefault("date_started", now)
-            details["date_created"] = details.get("date_started", now)
-            for column, value in details.items():
-                setattr(task, column, value)
+        details = requests.columns(self.app, self._settings, request, state, result, encode_detail)
+        for column, value in details.items():
+            setattr(task, column, value)
 
     def _store_result(
         self,
@@ -206,12 +207,12 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
     ) -> None:
         if task_id is None:  # update_state in a task that was called as a plain function
             return
-        recorder = self._parts.recorder
+        recorder = self.parts.recorder
         record = recorder.outcome if state in states.READY_STATES else recorder.progress
         record(task_id, result, state, traceback, request)
 
     def _row(self, task_id: str, result: Any, state: Any, traceback: Any, request: Any) -> Row:
-        if self._bound_for is not self._parts.schema.known:
+        if self._bound_for is not self.parts.schema.known:
             self._bind_models()
         task = self.task_cls(task_id)
         self._update_result(task, result, state, traceback=traceback, request=request)
@@ -220,7 +221,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
     def on_task_call(self, producer: Any, task_id: Any) -> dict[str, Any]:
         key = checked_key(task_id)
         if self._settings.track_sent:
-            requests.when_sent(task_id, partial(self._parts.recorder.sent, key))
+            sending.when_sent(task_id, partial(self.parts.recorder.sent, key))
         return {}
 
     def mark_as_failure(self, *args: Any, **kwargs: Any) -> None:
@@ -233,12 +234,12 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         return worker.record(partial(super().mark_as_retry, *args, **kwargs))
 
     def _forget(self, task_id: Any) -> None:
-        self._parts.retrier.briefly(lambda: self._parts.store.tasks.delete(checked_key(task_id)))
+        self.parts.retrier.briefly(lambda: self.parts.store.tasks.delete(checked_key(task_id)))
 
     # Reading
 
     def _get_task_meta_for(self, task_id: Any) -> Meta:
-        return self._parts.reader.one(task_id)
+        return self.parts.reader.one(task_id)
 
     @cached_property
     def _reads_its_own_way(self) -> bool:
@@ -248,11 +249,11 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
 
     def get_task_metas(self, task_ids: Iterable[Any]) -> dict[str, dict[str, Any]]:
         """The present state of many tasks, by id, in a few queries and without waiting."""
-        return self._parts.reader.many([task_ids] if isinstance(task_ids, str) else task_ids)
+        return self.parts.reader.many([task_ids] if isinstance(task_ids, str) else task_ids)
 
     def task_result_exists(self, task_id: Any) -> bool:
-        return self._parts.retrier.briefly(
-            lambda: self._parts.store.tasks.exists(checked_key(task_id))
+        return self.parts.retrier.briefly(
+            lambda: self.parts.store.tasks.exists(checked_key(task_id))
         )
 
     def search(
@@ -275,11 +276,11 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             raise ValueError(f"limit must be zero or more, not {limit}.")
         if state is not None and state.upper() in states.ALL_STATES:
             state = state.upper()
-        rows = Search(self._parts.store, self._parts.retrier.briefly).rows(
+        rows = Search(self.parts.store, self.parts.retrier.briefly).rows(
             Filters(state, name, worker, queue, since, until), limit
         )
         return (
-            {**self._parts.reader.meta(row), "date_written": row["date_done"]}
+            {**self.parts.reader.meta(row), "date_written": row["date_done"]}
             for row in itertools.islice(rows, limit)
         )
 
@@ -297,7 +298,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         propagate: bool = True,
     ) -> Any:
         self._ensure_not_eager()
-        self._parts.waits.task(result, timeout, interval, on_message, on_interval)
+        self.parts.waits.task(result, timeout, interval, on_message, on_interval)
         return result.maybe_throw(propagate=propagate, callback=callback)
 
     def iter_native(
@@ -310,7 +311,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         on_interval: Callable[[], object] | None = None,
     ) -> Iterator[tuple[str, Any]]:
         self._ensure_not_eager()
-        return self._parts.waits.group(result, timeout, interval, on_message, on_interval)
+        return self.parts.waits.group(result, timeout, interval, on_message, on_interval)
 
     def get_many(
         self,
@@ -324,7 +325,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         READY_STATES: Collection[str] = states.READY_STATES,
     ) -> Iterator[tuple[str, Meta]]:
         """Yield each task's id and meta as it finishes."""
-        return self._parts.waits.ids(
+        return self.parts.waits.ids(
             task_ids, timeout, interval, on_message, on_interval, max_iterations, READY_STATES
         )
 
@@ -347,23 +348,23 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             "result": ensure_bytes(self.encode(self.prepare_value(result))),
             "content_type": self.content_type,
         }
-        self._parts.retrier.patiently(lambda: self._parts.store.groups.write(row))
+        self.parts.retrier.patiently(lambda: self.parts.store.groups.write(row))
         return result
 
     def _restore_group(self, group_id: Any) -> Meta | None:
-        row = self._parts.retrier.briefly(
-            lambda: self._parts.store.groups.read(checked_key(group_id))
+        row = self.parts.retrier.briefly(
+            lambda: self.parts.store.groups.read(checked_key(group_id))
         )
         return row and self.taskset_cls._from_row(row).to_dict()
 
     def _delete_group(self, group_id: Any) -> None:
-        self._parts.retrier.briefly(lambda: self._parts.store.groups.delete(checked_key(group_id)))
+        self.parts.retrier.briefly(lambda: self.parts.store.groups.delete(checked_key(group_id)))
 
     # Chords
 
     def apply_chord(self, header_result_args: Any, body: Any, **kwargs: Any) -> None:
         chord_id, results = str(header_result_args[0]), header_result_args[1]
-        parts = self._parts
+        parts = self.parts
         if isinstance(results, _regen) and self.app.conf.task_protocol != 1:
             unrolling.begin(parts.chords, parts.retrier.insistently, chord_id, results, body)
         else:
@@ -375,19 +376,19 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         unrolling.set_size(str(group_id), chord_size)
 
     def add_to_chord(self, chord_id: Any, result: Any) -> None:
-        self._parts.chords.add(str(chord_id), [leaf.id for leaf in leaves(result)])
+        self.parts.chords.add(str(chord_id), [leaf.id for leaf in leaves(result)])
 
     def on_chord_part_return(self, request: Any, state: str, result: Any, **kwargs: Any) -> None:
         if request.group and request.id:
-            self._parts.chords.member_returned(request, state, result)
+            self.parts.chords.member_returned(request, state, result)
 
     def _serve_worker(self, prefork: bool) -> None:
         if prefork:  # the children run the tasks, and the parent seldom needs a connection
-            self._parts.database.keep_connections_briefly()
-        self._parts.sweeper.watch_all()
+            self.parts.database.keep_connections_briefly()
+        self.parts.sweeper.watch_all()
 
     def _leave_worker(self) -> None:
-        self._parts.sweeper.stop()
+        self.parts.sweeper.stop()
         worker.Outbox.shared().drain(self._settings.outage_timeout)
 
     # Expiry
@@ -405,5 +406,5 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             seconds, settings.failure_expires, settings.chord_expires
         )
         return Expiry(
-            self._parts.store, lifetimes, settings.cleanup_batch_size, self._parts.retrier.briefly
+            self.parts.store, lifetimes, settings.cleanup_batch_size, self.parts.retrier.briefly
         )

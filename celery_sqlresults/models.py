@@ -1,27 +1,30 @@
 """The tables: Celery's two as ORM models, and the backend's own beside them."""
 
-import logging
-import zlib
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Mapping, Set
 from datetime import datetime, timezone
 from typing import Any, ClassVar, TypeVar, cast
 
 import sqlalchemy as sa
-from celery import current_app, states
+from celery import current_app
 from celery.exceptions import ImproperlyConfigured
 from celery.result import result_from_tuple
 from sqlalchemy.orm import Mapped, MappedColumn, mapped_column, registry
 
-from .codec import Codec
-from .dialects.types import Blob, Identifier, Instant, Key, Label, LongText
-from .errors import UNREADABLE
-from .names import GROUP_SEQUENCE, GROUP_TABLE, TASK_SEQUENCE, TASK_TABLE, Names, Place, derived
-from .settings import Settings
-
-logger = logging.getLogger(__name__)
+from .config.names import (
+    GROUP_SEQUENCE,
+    GROUP_TABLE,
+    TASK_SEQUENCE,
+    TASK_TABLE,
+    Names,
+    Place,
+    derived,
+)
+from .config.settings import Settings
+from .db.dialects.types import Blob, Identifier, Instant, Key, Label, LongText
+from .encoding.codec import Codec
+from .encoding.metas import Decoder, Row, provenance, task_meta
 
 M = TypeVar("M", bound="Model")
-Decoder = Callable[[bytes, str | None], Any]
 
 _variants: dict[object, Any] = {}
 
@@ -29,10 +32,6 @@ _variants: dict[object, Any] = {}
 def utcnow() -> datetime:
     """The time in UTC. It has no zone, so that no driver or server converts it."""
     return datetime.now(timezone.utc).replace(tzinfo=None)
-
-
-def checksum(status: str | None, result: bytes | None) -> int:
-    return zlib.crc32(result or b"", zlib.crc32((status or "").encode())) >> 1
 
 
 class Model:
@@ -116,32 +115,19 @@ class Model:
         return type(cls.__name__, (cls,), {"__module__": cls.__module__, **attributes})
 
     @classmethod
-    def _from_row(cls: type[M], row: Mapping[str, Any]) -> M:
+    def _from_row(cls: type[M], row: Mapping[str, object]) -> M:
         instance: M = cls.__mapper__.class_manager.new_instance()
         instance.__dict__.update(row)
         return instance
+
+    def _as_row(self) -> Row:
+        return cast(Row, {key: getattr(self, key) for key in self._columns})
 
     @staticmethod
     def _decode(payload: bytes, content_type: str | None) -> Any:
         """A backend's own `task_cls` and `taskset_cls` decode with that backend instead."""
         settings = Settings.read(current_app.conf)
         return Codec(current_app, settings.serializer, settings.accept).loads(payload, content_type)
-
-    def _dates_agree(self) -> bool:
-        done, written = self.date_done, self.date_written
-        if done is None or written is None:
-            return False
-        # On MySQL date_done holds whole seconds.
-        return abs((written - done.replace(tzinfo=None)).total_seconds()) < 1
-
-    def _provenance(self, status: str | None) -> tuple[str | None, datetime | None]:
-        """The row's content type, if the last write was ours, and the time of that write."""
-        if self._dates_agree():
-            if self.checksum is None:  # it had no date, and expiry gave it one
-                return None, None
-            if self.checksum == checksum(status, self.result):
-                return self.content_type, self.date_written
-        return None, self.date_done
 
 
 class Task(Model):
@@ -171,32 +157,7 @@ class Task(Model):
         A result that cannot be read does not raise, which would spoil a bulk read. The error
         takes its place, and the key "unreadable" is True.
         """
-        content_type, written = self._provenance(self.status)
-        meta = {
-            "task_id": self.task_id,
-            "status": self.status,
-            "result": None,
-            "traceback": self.traceback,
-            "date_done": written if self.status in states.READY_STATES else None,
-            **self._details(content_type),
-        }
-        try:
-            if self.result is not None:
-                meta["result"] = self._decode(self.result, content_type)
-        except UNREADABLE as error:
-            meta.update(result=type(error)(f"Task {self.task_id}: {error}"), unreadable=True)
-        return meta
-
-    def _details(self, content_type: str | None) -> dict[str, Any]:
-        return {"children": self._decode_detail("children", content_type)}
-
-    def _decode_detail(self, column: str, content_type: str | None) -> Any:
-        payload = getattr(self, column)
-        try:
-            return None if payload is None else self._decode(payload, content_type)
-        except UNREADABLE as error:  # never at the cost of the result
-            logger.warning("Cannot read the %s of task %r: %s", column, self.task_id, error)
-            return None
+        return dict(task_meta(self._as_row(), self._decode, isinstance(self, TaskExtended)))
 
 
 class TaskExtended(Task):
@@ -213,31 +174,6 @@ class TaskExtended(Task):
     group_id: Mapped[str | None] = mapped_column(Label)
     date_created: Mapped[datetime | None] = mapped_column(Instant)
     date_started: Mapped[datetime | None] = mapped_column(Instant)
-
-    def to_dict(self) -> dict[str, Any]:
-        meta = super().to_dict()
-        stamps = meta.pop("stamps")
-        if isinstance(stamps, dict) and isinstance(stamps.get("stamps"), dict):
-            # Stamps sit beside the other keys, as in Celery, but never in their place.
-            return {**stamps["stamps"], "stamped_headers": stamps.get("stamped_headers"), **meta}
-        return meta
-
-    def _details(self, content_type: str | None) -> dict[str, Any]:
-        return {
-            **super()._details(content_type),
-            "name": self.name,
-            "args": self._decode_detail("args", content_type),
-            "kwargs": self._decode_detail("kwargs", content_type),
-            "worker": self.worker,
-            "retries": self.retries,
-            "queue": self.queue,
-            "stamps": self._decode_detail("stamps", content_type),
-            "parent_id": self.parent_id,
-            "group_id": self.group_id,
-            "date_created": self.date_created,
-            # After a write by Celery's own backend it may be an earlier run's.
-            "date_started": self.date_started if content_type else None,
-        }
 
 
 class TaskSet(Model):
@@ -260,7 +196,7 @@ class TaskSet(Model):
         return f"<TaskSet: {self.taskset_id}>"
 
     def to_dict(self) -> dict[str, Any]:
-        content_type, written = self._provenance(None)
+        content_type, written = provenance(self._as_row())
         value = None if self.result is None else self._decode(self.result, content_type)
         if _is_result_tuple(value):
             value = result_from_tuple(value, self._app)
@@ -338,3 +274,9 @@ class OwnTables:
             sa.Column("last_id", sa.BigInteger, nullable=False),
             sa.Column("uses_sequence", sa.Boolean, nullable=False),
         )
+
+    def delete_chord(self, connection: sa.Connection, chord_id: str) -> bool:
+        """In a transaction, or the members could outlive it."""
+        deleted = connection.execute(sa.delete(self.chords).filter_by(chord_id=chord_id))
+        connection.execute(sa.delete(self.members).filter_by(chord_id=chord_id))
+        return bool(deleted.rowcount)

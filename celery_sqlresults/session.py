@@ -9,12 +9,12 @@ import sqlalchemy as sa
 from kombu.utils.compat import register_after_fork
 from sqlalchemy.orm import Session, sessionmaker
 
-from . import urls
-from .database import Database
-from .forks import this_process
+from .config import urls
+from .config.settings import Settings
+from .db.database import Database
 from .models import Task
-from .schema import Schema
-from .settings import Settings
+from .runtime.forks import this_process
+from .schema.state import Schema
 
 
 @contextlib.contextmanager

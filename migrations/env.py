@@ -1,11 +1,11 @@
-"""Alembic's entry point. `celery_sqlresults.migrator` supplies the connection and the names."""
+"""Alembic's entry point. The migrator supplies the connection and the names."""
 
 from alembic import context
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy.schema import CreateSchema
 
-from celery_sqlresults.catalog import Catalog
 from celery_sqlresults.errors import SchemaError
+from celery_sqlresults.schema.catalog import Catalog
 
 
 def create_schemas(catalog: Catalog, migration: MigrationContext) -> None:

@@ -4,13 +4,13 @@ import contextlib
 import pytest
 import sqlalchemy as sa
 
-from celery_sqlresults.database import Database
-from celery_sqlresults.forks import this_process
-from celery_sqlresults.sweeper import Sweeper
+from celery_sqlresults.chords.sweeper import Sweeper
+from celery_sqlresults.db.database import Database
+from celery_sqlresults.runtime.forks import this_process
 
-from . import workload
-from .databases import KINDS, empty_database, require
-from .fleet import Fleet
+from .support import workload
+from .support.databases import KINDS, empty_database, require
+from .support.fleet import Fleet
 
 
 def pytest_generate_tests(metafunc):

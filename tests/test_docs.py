@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from .fleet import ROOT, celery
+from .support.fleet import ROOT, celery
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # What the examples take for granted.

@@ -9,9 +9,9 @@ from hypothesis.stateful import run_state_machine_as_test as run_machine
 
 from celery_sqlresults import migrate
 
+from .chords.test_chords import Members
 from .fixtures.load import load
-from .test_chords import Members
-from .test_expiry import age
+from .results.test_expiry import age
 
 IDS = ["a", "A", "a ", "b", "\U0001f600"]
 ids = st.sampled_from(IDS)

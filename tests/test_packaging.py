@@ -9,8 +9,8 @@ import uuid
 import kombu
 import pytest
 
-from .databases import RABBITMQ, REDIS, is_listening, require
-from .fleet import ROOT
+from .support.databases import RABBITMQ, REDIS, is_listening, require
+from .support.fleet import ROOT
 
 
 def run_demo(script, **environment):
@@ -41,7 +41,7 @@ def test_installed_package_runs_from_another_folder(tmp_path, source):
     subprocess.run([*pip, target], check=True)
     shutil.rmtree(project)
 
-    where = "from celery_sqlresults.migrator import revisions; print(revisions()[0].dir)"
+    where = "from celery_sqlresults.schema.migrator import revisions; print(revisions()[0].dir)"
     environment = {**os.environ, "PYTHONPATH": str(site)}
     found = subprocess.check_output([sys.executable, "-c", where], env=environment, cwd=elsewhere)
     assert found.decode().startswith(str(site))

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 # The one import that a worker is sure to make: `celery -q worker` builds no backend at start.
-from .. import worker  # noqa: F401
+from ..worker import signals as worker  # noqa: F401
 
 
 class _LazyGroup(click.Group):

@@ -14,12 +14,13 @@ from celery.exceptions import BackendError, ImproperlyConfigured
 from celery.result import result_from_tuple
 from sqlalchemy import exc
 
-from .. import admin
 from ..backend import DatabaseBackend
 from ..errors import UNREADABLE, describe
-from ..expiry import Lifetimes
-from ..search import Search
-from . import budget, health, output, reports, times
+from ..operations import budget, health, reports
+from ..operations import migration as admin
+from ..results.expiry import Lifetimes
+from ..results.search import Search
+from . import output, times
 
 COMMANDS: dict[str, click.Command] = {}
 
@@ -34,7 +35,7 @@ def _command(name: str) -> Callable[[Callable[..., None]], click.Command]:
         @functools.wraps(function)
         def run(**options: Any) -> None:
             # The error line below says it all; the library's own warnings would repeat it.
-            logging.getLogger("celery_sqlresults.database").setLevel(logging.ERROR)
+            logging.getLogger("celery_sqlresults.db.database").setLevel(logging.ERROR)
             try:
                 function(admin.passive_backend(click.get_current_context().obj.app), **options)
             except (ImproperlyConfigured, ValueError, *UNREADABLE) as error:
@@ -90,7 +91,7 @@ def budget_(
     as_json: bool,
 ) -> None:
     """Compare the connections that a fleet needs with the server's limit."""
-    conf, database = backend.app.conf, backend._parts.database
+    conf, database = backend.app.conf, backend.parts.database
     pool = pool or (conf.worker_pool if conf.worker_pool in budget.POOLS else "prefork")
     concurrency = concurrency or conf.worker_concurrency or (pool == "solo")
     if not concurrency:
@@ -98,7 +99,7 @@ def budget_(
     needs: dict[str, Any] = budget.estimate(
         hosts, int(concurrency), pool, clients, backend.engine_options, database.dialect.can_notify
     )
-    use = backend._parts.retrier.briefly(lambda: database.run(database.dialect.connection_use))
+    use = backend.parts.retrier.briefly(lambda: database.run(database.dialect.admin.connection_use))
     needs["limit"], needs["in_use"] = use or (None, None)
     needs["verdict"] = budget.verdict(needs)
     if as_json:
@@ -156,7 +157,7 @@ def list_(backend: DatabaseBackend, limit: int, as_json: bool, **filters: Any) -
         key: each.strip() if isinstance(each, str) else each for key, each in filters.items()
     }
     if (state := filters["state"]) and state.upper() not in states.ALL_STATES:
-        stored = list(Search(backend._parts.store, backend._parts.retrier.briefly).states())
+        stored = list(Search(backend.parts.store, backend.parts.retrier.briefly).states())
         if state not in stored:
             filters["state"] = next((s for s in stored if s.casefold() == state.casefold()), state)
     metas = backend.search(limit=limit or None, **filters)

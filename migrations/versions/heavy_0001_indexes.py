@@ -5,10 +5,10 @@ from typing import Any
 import sqlalchemy as sa
 from alembic import op
 
-from celery_sqlresults.catalog import Catalog
-from celery_sqlresults.dialects.postgresql import quoted
+from celery_sqlresults.config.names import Place, derived
+from celery_sqlresults.db.dialects.pgnames import quoted
 from celery_sqlresults.errors import SchemaError
-from celery_sqlresults.names import Place, derived
+from celery_sqlresults.schema.catalog import Catalog
 
 revision = "heavy_0001"
 down_revision = None

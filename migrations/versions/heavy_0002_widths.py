@@ -5,11 +5,11 @@ from typing import Any
 import sqlalchemy as sa
 from alembic import op
 
-from celery_sqlresults.catalog import Catalog, Statement, alter_table
-from celery_sqlresults.dialects.postgresql import quoted
-from celery_sqlresults.dialects.types import exact_collation
+from celery_sqlresults.config.names import Place
+from celery_sqlresults.db.dialects.pgnames import quoted
+from celery_sqlresults.db.dialects.types import exact_collation
 from celery_sqlresults.errors import SchemaError
-from celery_sqlresults.names import Place
+from celery_sqlresults.schema.catalog import Catalog, Statement, alter_table
 
 revision = "heavy_0002"
 down_revision = "heavy_0001"

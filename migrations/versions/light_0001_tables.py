@@ -9,10 +9,10 @@ from typing import Any
 import sqlalchemy as sa
 from alembic import op
 
-from celery_sqlresults.catalog import Catalog
-from celery_sqlresults.dialects.types import Blob, Identifier, Instant, Key, Label, LongText
+from celery_sqlresults.config.names import Place, derived
+from celery_sqlresults.db.dialects.types import Blob, Identifier, Instant, Key, Label, LongText
 from celery_sqlresults.errors import SchemaError
-from celery_sqlresults.names import Place, derived
+from celery_sqlresults.schema.catalog import Catalog
 
 revision = "light_0001"
 down_revision = None

@@ -5,9 +5,9 @@ from typing import Any
 import sqlalchemy as sa
 from alembic import op
 
-from celery_sqlresults.catalog import Catalog
-from celery_sqlresults.dialects.types import Blob, Identifier, Instant, Label
+from celery_sqlresults.db.dialects.types import Blob, Identifier, Instant, Label
 from celery_sqlresults.errors import SchemaError
+from celery_sqlresults.schema.catalog import Catalog
 
 revision = "light_0002"
 down_revision = "light_0001"

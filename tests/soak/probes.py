@@ -10,7 +10,7 @@ from datetime import datetime, timedelta, timezone
 from celery import signals
 
 from celery_sqlresults import DatabaseBackend
-from celery_sqlresults.chord_store import ChordStore
+from celery_sqlresults.chords.store import ChordStore
 
 from .jobs import PlannedFailure, chord_of
 from .ledger import now

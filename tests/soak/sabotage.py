@@ -7,7 +7,7 @@ import zlib
 from celery import signals
 
 from celery_sqlresults import DatabaseBackend
-from celery_sqlresults.chord_store import ChordStore
+from celery_sqlresults.chords.store import ChordStore
 
 
 def _one_in(many, name):

@@ -11,7 +11,8 @@ from pathlib import Path
 
 import redis
 
-from ..servers import HOST, MariaDB, PgBouncer, Postgres, Server
+from tests.support.servers import HOST, MariaDB, PgBouncer, Postgres, Server
+
 from .ledger import Ledger, now
 
 ROOT = Path(__file__).parents[2]

@@ -1,0 +1,5 @@
+"""What migrations and health checks ask of each database. A dialect's `admin` is one of these."""
+
+from .generic import Admin
+
+__all__ = ["Admin"]

@@ -1,0 +1,126 @@
+"""Portable SQL, for any database that SQLAlchemy speaks to."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+from sqlalchemy import exc
+
+from .admin import Admin
+
+APPLICATION_NAME = "celery-sqlresults"
+CONNECT_TIMEOUT = 5
+# A peer that has gone silent is given up on after 10 + 3 x 5 seconds.
+KEEPALIVE_IDLE, KEEPALIVE_INTERVAL, KEEPALIVE_COUNT = 10, 5, 3
+SILENCE_MS = (KEEPALIVE_IDLE + KEEPALIVE_INTERVAL * KEEPALIVE_COUNT) * 1000
+
+Expression = sa.ColumnElement[Any]
+# Given a column's name and its proposed value, the value that an existing row should get.
+Merge = Callable[[str, Expression], Expression]
+
+
+class Fault(enum.Enum):
+    UNAVAILABLE = enum.auto()  # passes; this connection is of no more use
+    CONTENDED = enum.auto()  # passes; another transaction was in the way
+    TOO_LARGE = enum.auto()  # a value does not fit its column
+    OUT_OF_IDS = enum.auto()
+    PERMANENT = enum.auto()
+
+
+class Batch(NamedTuple):
+    found: int
+    deleted: int
+    last: Any  # the highest key found
+
+
+class Dialect:
+    max_ids = 1000  # Oracle's limit for an IN list; SQL Server takes 2,100 parameters
+    can_upsert = False
+    can_notify = False  # see notices.py
+    can_chain_writes = False  # whether one statement can write to several tables
+    is_pooled: bool | None = None  # whether a pooler is in the way, once a connection has shown it
+    plain_drivers: tuple[str, ...] = ()  # see hot.py
+    survives_fork = True  # whether an open connection does a forked child no harm
+    admin = Admin()
+
+    # Connections
+
+    def engine_defaults(self) -> dict[str, Any]:
+        return {}
+
+    def instrument(self, engine: sa.Engine) -> None:
+        """Attach whatever the engine needs before its first connection."""
+
+    def fileno(self, connection: Any) -> int | None:
+        """The socket of a driver's connection, if it has an open one."""
+        return connection.fileno() if hasattr(connection, "fileno") else None
+
+    def cancel(self, connection: Any) -> None:
+        """From another thread, ask the server to drop the statement that a connection awaits."""
+
+    def is_outdated(self, connection: Any) -> bool:
+        """Whether a pooled connection should be replaced, judged without a round trip."""
+        return False
+
+    def commit(self, connection: sa.Connection) -> None:
+        """End an autocommitted operation, in case an engine callback began a transaction."""
+        connection.commit()
+
+    def classify(self, error: exc.DBAPIError) -> Fault:
+        if error.connection_invalidated or isinstance(error, exc.InterfaceError):
+            return Fault.UNAVAILABLE
+        if isinstance(error, exc.OperationalError):
+            return Fault.CONTENDED if error.statement else Fault.UNAVAILABLE
+        return Fault.TOO_LARGE if isinstance(error, exc.DataError) else Fault.PERMANENT
+
+    # Statements
+
+    def among(self, column: Expression, parameter: str) -> Expression:
+        """`column` is one of the list, of at most `max_ids`, that is bound to `parameter`."""
+        return column.in_(sa.bindparam(parameter, expanding=True))
+
+    def equals(self, column: Expression, value: Any) -> Expression:
+        """Text equality, whatever the column's collation."""
+        equal: Expression = column == value
+        return equal
+
+    def same_instant(self, date_done: Expression, date_written: Expression) -> Expression:
+        return date_done == date_written
+
+    def seconds_between(self, start: Expression, end: Expression) -> Expression:
+        return sa.null()
+
+    def next_id(self, schema: str | None, sequence: str) -> Expression:
+        return sa.Sequence(sequence, schema=schema).next_value()
+
+    def upsert(
+        self, table: sa.Table, key: str, columns: list[str], merge: Merge, when: Expression
+    ) -> sa.Insert:
+        """An insert that updates an existing row's `columns` `when` that holds."""
+        raise NotImplementedError
+
+    def delete_batch(
+        self, connection: sa.Connection, order: sa.Column[Any], where: Expression, limit: int
+    ) -> Batch:
+        """Delete the first `limit` matching rows by `order`."""
+        # Found first and then deleted by id: a ranged DELETE would lock rows that it keeps.
+        key = order.table.c.id
+        found = connection.execute(
+            sa.select(key, order.label("place")).where(where).order_by(order).limit(limit)
+        ).all()
+        statement = sa.delete(order.table).where(self.among(key, "ids"), where)
+        deleted = 0
+        for start in range(0, len(found), self.max_ids):
+            ids = [row[0] for row in found[start : start + self.max_ids]]
+            deleted += connection.execute(statement, {"ids": ids}).rowcount
+        return Batch(len(found), deleted, found[-1][1] if found else None)
+
+
+def on_conflict(
+    insert: Any, key: str, columns: list[str], merge: Merge, when: Expression
+) -> sa.Insert:
+    """The upsert that PostgreSQL and SQLite spell alike."""
+    changes = {insert.table.c[name]: merge(name, insert.excluded[name]) for name in columns}
+    upsert: sa.Insert = insert.on_conflict_do_update(index_elements=[key], set_=changes, where=when)
+    return upsert

@@ -1,0 +1,154 @@
+"""PostgreSQL, through psycopg 3 or psycopg2."""
+
+import os
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy import event, exc
+from sqlalchemy.dialects import postgresql
+
+from . import generic
+from .admin.postgresql import PostgreSQLAdmin
+from .generic import Batch, Dialect, Expression, Fault, Merge
+from .pgnames import regclass
+
+_LIBPQ_DRIVERS = ("psycopg", "psycopg2")
+
+# By SQLSTATE, or else by its class.
+_FAULTS = {
+    "08": Fault.UNAVAILABLE,  # connection exceptions, and all of PgBouncer's errors
+    "25006": Fault.UNAVAILABLE,  # read-only: no longer the primary
+    "26000": Fault.UNAVAILABLE,  # a pooler lost a prepared statement
+    "42P05": Fault.UNAVAILABLE,  # or handed over someone else's
+    "53": Fault.UNAVAILABLE,  # out of connections, memory or disk
+    "57": Fault.UNAVAILABLE,  # shutting down or starting up
+    "57014": Fault.CONTENDED,  # statement timeout
+    "40": Fault.CONTENDED,  # deadlock, serialization failure
+    "55P03": Fault.CONTENDED,  # lock timeout
+    "22001": Fault.TOO_LARGE,
+    "22P05": Fault.TOO_LARGE,  # a character outside the database's encoding
+    "54000": Fault.TOO_LARGE,
+    "22003": Fault.OUT_OF_IDS,
+    "2200H": Fault.OUT_OF_IDS,
+}
+
+# libpq gives no SQLSTATE for a failed connection, so here alone the words must decide. A server
+# in another language is retried like one that is down, and the error still gives the cause.
+_REFUSALS = (
+    "authentication failed",
+    "no password supplied",
+    "does not exist",
+    "no such database",
+    "no such user",
+    "pg_hba.conf",
+    "permission denied for database",
+    "is not permitted to log in",
+    "certificate",
+    "does not support SSL",
+)
+
+
+class PostgreSQL(Dialect):
+    max_ids = 50_000  # one array parameter
+    can_upsert = True
+    admin = PostgreSQLAdmin()
+    can_notify = True
+    can_chain_writes = True
+    plain_drivers = ("psycopg",)
+
+    def engine_defaults(self) -> dict[str, Any]:
+        return {"skip_autocommit_rollback": True}
+
+    def instrument(self, engine: sa.Engine) -> None:
+        if engine.driver in _LIBPQ_DRIVERS:
+            event.listen(engine, "do_connect", _add_connect_defaults)
+            event.listen(engine, "connect", self._notice_pooler, insert=True)
+
+    def _notice_pooler(self, connection: Any, _record: object) -> None:
+        direct = is_direct(connection)
+        self.is_pooled = self.is_pooled or not direct
+        # 5 is psycopg's default; any other value is the user's choice.
+        if not direct and getattr(connection, "prepare_threshold", None) == 5:
+            connection.prepare_threshold = None
+
+    def cancel(self, connection: Any) -> None:
+        if hasattr(connection, "cancel_safe"):  # psycopg 3.2 and later
+            connection.cancel_safe(timeout=1)
+        elif hasattr(connection, "cancel"):
+            connection.cancel()
+
+    def fileno(self, connection: Any) -> int | None:
+        return None if getattr(connection, "closed", True) else super().fileno(connection)
+
+    def is_outdated(self, connection: Any) -> bool:
+        # After a switchover a process that only reads gets no error, only stale rows.
+        info = getattr(connection, "info", None)
+        if info is None or info.parameter_status("default_transaction_read_only") != "on":
+            return False
+        parameters = getattr(info, "dsn_parameters", None) or info.get_parameters()
+        return bool(parameters.get("target_session_attrs") == "read-write")
+
+    def classify(self, error: exc.DBAPIError) -> Fault:
+        cause: Any = error.orig
+        code = getattr(cause, "sqlstate", None) or getattr(cause, "pgcode", None)
+        if code is None:
+            if error.statement is None and any(words in str(cause) for words in _REFUSALS):
+                return Fault.PERMANENT
+            # psycopg raises InternalError if the server hangs up during a COMMIT.
+            lost = isinstance(error, exc.OperationalError | exc.InterfaceError | exc.InternalError)
+            return Fault.UNAVAILABLE if lost else super().classify(error)
+        if code == "0A000" and cause.diag.source_function == "RevalidateCachedQuery":
+            return Fault.UNAVAILABLE  # a migration outdated this connection's prepared statement
+        return _FAULTS.get(code) or _FAULTS.get(code[:2], Fault.PERMANENT)
+
+    def among(self, column: Expression, parameter: str) -> Expression:
+        kind = sa.BigInteger if isinstance(column.type, sa.Integer) else sa.Text
+        return column == sa.any_(sa.bindparam(parameter, type_=postgresql.ARRAY(kind)))
+
+    def seconds_between(self, start: Expression, end: Expression) -> Expression:
+        return sa.extract("epoch", end - start)
+
+    def next_id(self, schema: str | None, sequence: str) -> Expression:
+        # Bound, because SQLAlchemy does not escape a quote in a sequence's name.
+        return sa.func.nextval(regclass(schema, sequence))
+
+    def upsert(
+        self, table: sa.Table, key: str, columns: list[str], merge: Merge, when: Expression
+    ) -> sa.Insert:
+        return generic.on_conflict(postgresql.insert(table), key, columns, merge, when)
+
+    def delete_batch(
+        self, connection: sa.Connection, order: sa.Column[Any], where: Expression, limit: int
+    ) -> Batch:
+        ctid: Expression = sa.literal_column("ctid")
+        found = (
+            sa.select(ctid, order.label("place")).where(where).order_by(order).limit(limit).cte()
+        )
+        addresses = sa.func.array(sa.select(found.c.ctid).scalar_subquery())
+        # `where` again, for a row refreshed meanwhile and for partitions that share a ctid.
+        # IS TRUE keeps the planner from walking its index a second time.
+        delete = sa.delete(order.table).where(ctid == sa.any_(addresses), where.is_(sa.true()))
+        gone = delete.returning(sa.null()).cte()
+        deleted = sa.select(sa.func.count()).select_from(gone).scalar_subquery()
+        summary = sa.select(sa.func.count(), deleted, sa.func.max(found.c.place))
+        return Batch(*connection.execute(summary).one())
+
+
+def _add_connect_defaults(_dialect: Any, _record: Any, _args: Any, given: dict[str, Any]) -> None:
+    if "PGCONNECT_TIMEOUT" not in os.environ:
+        given.setdefault("connect_timeout", generic.CONNECT_TIMEOUT)
+    given.setdefault("fallback_application_name", generic.APPLICATION_NAME)
+    if not any(name.startswith("keepalives") for name in given):
+        given["keepalives_idle"] = generic.KEEPALIVE_IDLE
+        given["keepalives_interval"] = generic.KEEPALIVE_INTERVAL
+        given["keepalives_count"] = generic.KEEPALIVE_COUNT
+        given.setdefault("tcp_user_timeout", generic.SILENCE_MS)
+
+
+def is_direct(connection: Any) -> bool:
+    """Whether the connection has a server process to itself. A pooler makes up the process id."""
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT pg_backend_pid()")
+        direct = cursor.fetchone()[0] == connection.info.backend_pid
+    connection.commit()
+    return bool(direct)

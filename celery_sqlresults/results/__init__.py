@@ -1,0 +1,9 @@
+"""Storing, reading, searching and expiring results and groups."""
+
+from .expiry import Expiry, Lifetimes
+from .reading import Reader
+from .recording import Recorder
+from .search import Filters, Search
+from .store import Rows, Store
+
+__all__ = ["Expiry", "Filters", "Lifetimes", "Reader", "Recorder", "Rows", "Search", "Store"]

@@ -1,0 +1,178 @@
+"""Deleting expired rows, in batches that each commit on their own."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
+from operator import methodcaller
+from typing import Any
+
+import sqlalchemy as sa
+from celery import states
+
+from ..db.dialects.generic import Expression
+from ..db.retry import Persist
+from ..models import utcnow
+from ..schema.revisions import INDEXES
+from .store import Rows, Store, chunks
+
+# Celery's own backend may have stamped a row in any zone, and none is further from UTC.
+ANY_ZONE = timedelta(hours=14)
+# Unless result_chord_expires says otherwise: a header may well outlast its results.
+SHORTEST_CHORD_LIFE = 7 * 86400.0
+
+
+@dataclass(frozen=True)
+class Lifetimes:
+    """In seconds. For `failures` and `chords`, None follows `results`; 0 keeps for ever."""
+
+    results: float | None
+    failures: float | None = None
+    chords: float | None = None
+
+
+@dataclass(frozen=True)
+class _Pass:
+    label: str
+    rows: Rows
+    expired: Expression
+
+
+class Expiry:
+    def __init__(
+        self, store: Store, lifetimes: Lifetimes, batch_size: int, persist: Persist
+    ) -> None:
+        self._store = store
+        self._dialect = store.database.dialect
+        self._lifetimes = lifetimes
+        self._batch_size = batch_size
+        self._persist = persist
+        self._now = utcnow()
+
+    def run(self, progress: Callable[[int], object] = lambda deleted: None) -> dict[str, int]:
+        removed = {"tasks": 0, "groups": 0, "chords": 0}
+        passes = self._persist(self._passes)
+        for rows in {each.rows for each in passes}:
+            self._date_the_undated(rows)
+        for each in passes:
+            for deleted in self._delete(each):
+                removed[each.label] += deleted
+                progress(deleted)
+        removed["chords"] = self._delete_chords()
+        return removed
+
+    def count(self, at_most: int | None = None) -> dict[str, int]:
+        """What `run` would delete now. Nothing is written."""
+        counts = {"tasks": 0, "groups": 0, "chords": 0}
+        queries = [
+            (each.label, sa.select(each.rows.table.c.id).where(each.expired))
+            for each in self._persist(self._passes)
+        ]
+        if (stale_chords := self._stale_chords()) is not None:
+            queries.append(("chords", stale_chords))
+        for label, query in queries:
+            total = sa.select(sa.func.count()).select_from(query.limit(at_most).subquery())
+            counts[label] += self._fetch(total)[0][0]
+        return counts
+
+    def _run(self, work: Callable[[sa.Connection], Any]) -> Any:
+        return self._persist(lambda: self._store.database.run(work))
+
+    def _fetch(self, query: Any) -> Any:
+        return self._run(lambda connection: connection.execute(query).all())
+
+    def _passes(self) -> list[_Pass]:
+        tasks, groups = self._store.tasks, self._store.groups
+        results, failures = self._lifetimes.results, self._lifetimes.failures
+        status, passes = tasks.table.c.status, []
+        if results:
+            expired = self._older_than(tasks, results)
+            if failures is not None:
+                expired &= (status != states.FAILURE) | status.is_(None)
+            passes.append(_Pass("tasks", tasks, expired))
+            passes.append(_Pass("groups", groups, self._older_than(groups, results)))
+        if failures:
+            expired = (status == states.FAILURE) & self._older_than(tasks, failures)
+            passes.append(_Pass("tasks", tasks, expired))
+        return passes
+
+    def _older_than(self, rows: Rows, seconds: float) -> Expression:
+        cutoff, columns = self._now - timedelta(seconds=seconds), rows.table.c
+        in_any_zone = columns.date_done < cutoff - ANY_ZONE
+        if "date_written" not in columns:
+            return in_any_zone
+        in_utc = self._dialect.same_instant(columns.date_done, columns.date_written)
+        return (columns.date_done < cutoff) & (
+            in_any_zone | (in_utc & (columns.date_written < cutoff))
+        )
+
+    def _has_date_index(self, rows: Rows) -> bool:
+        if self._store.layout.heavy >= INDEXES:
+            return True
+        place = rows.place
+        indexes = self._run(lambda c: sa.inspect(c).get_indexes(place.name, place.schema))
+        return any(index["column_names"][0] == "date_done" for index in indexes)
+
+    def _delete(self, each: _Pass) -> Iterator[int]:
+        columns = each.rows.table.c
+        order = columns.date_done if self._has_date_index(each.rows) else columns.id
+        where = each.expired
+        while True:
+            batch = self._run(
+                partial(
+                    self._dialect.delete_batch, order=order, where=where, limit=self._batch_size
+                )
+            )
+            yield batch.deleted
+            if batch.found < self._batch_size:
+                return
+            # Go on from there, so that kept and dead rows are passed over only once.
+            where = each.expired & (order >= batch.last)
+
+    def _date_the_undated(self, rows: Rows) -> None:
+        """Celery leaves running tasks undated. They count from adoption, or else from now."""
+        columns, adoption = rows.table.c, self._store.schema.own.adoption
+        if "date_written" not in columns or "checksum" not in columns:
+            return
+        adopted = sa.select(adoption.c.date_adopted, adoption.c.last_id)
+        [(date_adopted, last_id)] = self._fetch(adopted.where(adoption.c.kind == rows.place.kind))
+        untouched = (columns.id <= last_id) & columns.date_written.is_(None)
+        date = sa.case((untouched, date_adopted), else_=self._now)
+        undated = columns.date_done.is_(None)
+        stamp = (
+            sa.update(rows.table)
+            .where(self._dialect.among(columns.id, "ids"), undated)
+            .ordered_values(("date_done", date), ("date_written", date), ("checksum", None))
+        )
+        after: Expression = sa.true()
+        while found := self._fetch(
+            sa.select(columns.id).where(undated, after).order_by(columns.id).limit(self._batch_size)
+        ):
+            for ids in chunks([row[0] for row in found], self._dialect.max_ids):
+                self._run(methodcaller("execute", stamp, {"ids": ids}))
+            after = columns.id > found[-1][0]
+
+    def _stale_chords(self) -> sa.Select[Any] | None:
+        results, seconds = self._lifetimes.results, self._lifetimes.chords
+        if seconds is None and results:
+            seconds = max(results, SHORTEST_CHORD_LIFE)
+        if not seconds:
+            return None
+        cutoff = self._now - timedelta(seconds=seconds)
+        chords, members = self._store.schema.own.chords, self._store.schema.own.members
+        active = sa.exists().where(
+            members.c.chord_id == chords.c.chord_id, members.c.date_done >= cutoff
+        )
+        return sa.select(chords.c.chord_id).where(chords.c.date_created < cutoff, ~active)
+
+    def _delete_chords(self) -> int:
+        if (stale := self._stale_chords()) is None:
+            return 0
+        own, deleted = self._store.schema.own, 0
+        while found := self._fetch(stale.limit(100)):
+            for (chord_id,) in found:
+                delete = partial(own.delete_chord, chord_id=chord_id)
+                deleted += self._persist(
+                    partial(self._store.database.run, delete, transaction=True)
+                )
+        return deleted

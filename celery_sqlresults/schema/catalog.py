@@ -1,0 +1,96 @@
+"""What a migration may ask of the database. Nothing here changes it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import sqlalchemy as sa
+from alembic import op
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.schema import ExecutableDDLElement
+
+from ..config.names import Names, Place
+
+
+class Catalog:
+    """Without a connection it describes an empty database, for compiling DDL offline."""
+
+    def __init__(self, dialect: sa.Dialect, names: Names, connection: sa.Connection | None) -> None:
+        self.dialect = dialect
+        self.names = names
+        self._connection = connection
+
+    @staticmethod
+    def current() -> "Catalog":
+        catalog: Catalog = op.get_context().opts["catalog"]
+        return catalog
+
+    @property
+    def database(self) -> str:
+        return "mysql" if self.dialect.name == "mariadb" else self.dialect.name
+
+    def _inspector(self) -> sa.Inspector:
+        assert self._connection is not None
+        return sa.inspect(self._connection)  # a new one each time, since they cache
+
+    def rows(self, query: Any, **parameters: Any) -> list[Any]:
+        if self._connection is None:
+            return []
+        query = sa.text(query) if isinstance(query, str) else query
+        return list(self._connection.execute(query, parameters))
+
+    def has_schema(self, schema: str) -> bool:
+        return self._connection is not None and self._inspector().has_schema(schema)
+
+    def _can_hold(self, schema: str | None) -> bool:
+        return self._connection is not None if schema is None else self.has_schema(schema)
+
+    def has_table(self, schema: str | None, name: str) -> bool:
+        return self._can_hold(schema) and self._inspector().has_table(name, schema)
+
+    def has_sequence(self, place: Place) -> bool:
+        return (
+            self.dialect.supports_sequences
+            and self._can_hold(place.schema)
+            and self._inspector().has_sequence(place.sequence, place.schema)
+        )
+
+    def columns(self, place: Place) -> dict[str, Any]:
+        """By lower-case name. Empty if the table is missing."""
+        if not self.has_table(place.schema, place.name):
+            return {}
+        found = self._inspector().get_columns(place.name, place.schema)
+        return {column["name"].lower(): column for column in found}
+
+    def indexes(self, schema: str | None, table: str) -> list[Any]:
+        """Indexes and unique constraints that cover every row."""
+        if not self.has_table(schema, table):
+            return []
+        inspector = self._inspector()
+        found: list[Any] = [
+            index
+            for index in inspector.get_indexes(table, schema)
+            if not any(name.endswith("_where") for name in index.get("dialect_options", {}))
+        ]
+        if self.database != "mssql":  # which lists them among its indexes
+            unique = inspector.get_unique_constraints(table, schema)
+            found += [{**constraint, "unique": True} for constraint in unique]
+        return found
+
+
+class Statement(ExecutableDDLElement):
+    """DDL that Alembic has no operation for. `render` quotes names with the given preparer."""
+
+    inherit_cache = False
+
+    def __init__(self, render: Callable[[Any], str]) -> None:
+        self.render = render
+
+
+@compiles(Statement)
+def _compile(element: Statement, compiler: Any, **_: Any) -> str:
+    return element.render(compiler.preparer)
+
+
+def alter_table(place: Place, clauses: str) -> Statement:
+    table = sa.table(place.name, schema=place.schema)
+    return Statement(lambda preparer: f"ALTER TABLE {preparer.format_table(table)} {clauses}")

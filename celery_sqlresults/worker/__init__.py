@@ -1,0 +1,1 @@
+"""What a worker starts and stops on Celery's signals. Every `celery` command imports this."""

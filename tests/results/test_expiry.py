@@ -1,0 +1,170 @@
+import logging
+from concurrent.futures import ThreadPoolExecutor
+from datetime import timedelta
+
+import pytest
+import sqlalchemy as sa
+
+from celery_sqlresults.models import utcnow
+from tests.fixtures.load import load
+from tests.support.servers import wait_until
+
+HOUR = 3600
+
+
+def ago(hours):
+    return utcnow().replace(microsecond=0) - timedelta(hours=hours)
+
+
+def age(database, hours, *ids, table="celery_taskmeta", ours=True):
+    table = database.table(table)
+    key = table.c.get("task_id", table.c.get("taskset_id"))
+    dates = {"date_done": ago(hours), "date_written": ago(hours) if ours else None}
+    database.sql(table.update().where(key.in_(ids) if ids else sa.true()).values(dates))
+
+
+def fill(database, backend, count):
+    ids = [f"t{n}" for n in range(count)]
+    for task_id in ids:
+        backend.mark_as_done(task_id, 1)
+    age(database, 48, *ids)
+
+
+@pytest.mark.parametrize("expires", [HOUR, timedelta(hours=1), "3600"])
+def test_cleanup_removes_what_expired_and_says_so(make_app, database, expires, caplog):
+    app = make_app(result_expires=expires)
+    app.backend.mark_as_done("old", 1)
+    app.backend.store_result("killed", None, "STARTED")
+    app.GroupResult("old", []).save()
+    age(database, 2)
+    age(database, 2, table="celery_tasksetmeta")
+    app.backend.mark_as_done("new", 1)
+    app.GroupResult("new", []).save()
+    with caplog.at_level(logging.INFO):
+        assert app.backend.cleanup() == {"tasks": 2, "groups": 1, "chords": 0}
+    assert "2 tasks, 1 groups" in caplog.text
+    assert database.ids() == {"new"}
+    assert app.backend.restore_group("new") is not None
+
+
+@pytest.mark.parametrize(
+    ("expires", "failure_expires", "kept"),
+    [
+        (None, None, {"ok", "failed", "revoked"}),
+        (0, None, {"ok", "failed", "revoked"}),
+        (HOUR, None, set()),
+        (HOUR, 0, {"failed"}),
+        (HOUR, 9 * HOUR, {"failed"}),
+        (9 * HOUR, HOUR, {"ok", "revoked"}),
+        (None, HOUR, {"ok", "revoked"}),
+    ],
+)
+def test_each_expiry_setting_acts_on_its_own(make_app, database, expires, failure_expires, kept):
+    backend = make_app(result_expires=expires, result_failure_expires=failure_expires).backend
+    backend.mark_as_done("ok", 1)
+    backend.mark_as_failure("failed", KeyError())
+    backend.mark_as_revoked("revoked")
+    age(database, 2)
+    backend.cleanup()
+    assert database.ids() == kept
+
+
+@pytest.mark.parametrize(
+    ("expires", "chord_expires", "hours", "removed"),
+    [
+        (60, None, 2, 0),
+        (60, None, 200, 1),
+        (None, HOUR, 2, 1),
+        (60, 0, 200, 0),
+        (None, None, 200, 0),
+    ],
+)
+def test_open_chord_expires_by_its_own_setting(
+    make_app, database, expires, chord_expires, hours, removed
+):
+    app = make_app(result_expires=expires, result_chord_expires=chord_expires)
+    for chord_id in ("stuck", "active"):
+        app.backend.apply_chord((chord_id, [app.AsyncResult("m")]), app.tasks["echo"].s())
+    chords, members = map(database.table, ("celery_taskmeta_chords", "celery_taskmeta_members"))
+    database.sql(chords.update().values(date_created=ago(hours)))
+    database.sql(members.update().where(members.c.chord_id == "active").values(date_done=ago(0)))
+    assert app.backend.cleanup()["chords"] == removed
+    assert len(database.sql(members.select())) == 2 - removed
+
+
+@pytest.mark.parametrize("indexed", [True, False])
+def test_interrupted_cleanup_keeps_its_batches(make_app, database, indexed):
+    if not indexed:
+        load(database, "5.3")
+        database.sql("DELETE FROM celery_taskmeta")
+        database.sql("DELETE FROM celery_tasksetmeta")
+    backend = make_app(database_cleanup_batch_size=10).backend
+    fill(database, backend, 35)
+
+    def interrupt(deleted):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        backend._expiry().run(interrupt)
+    assert len(database.ids()) == 25
+    batches = []
+    backend._expiry().run(batches.append)
+    assert list(filter(None, batches)) == [10, 10, 5]
+
+
+def test_two_cleanups_at_once_remove_each_row_once(make_app, database):
+    app = make_app(database_cleanup_batch_size=7)
+    fill(database, app.backend, 100)
+    with ThreadPoolExecutor(2) as pool:
+        runs = list(pool.map(lambda _: app.backend.cleanup()["tasks"], range(2)))
+    assert (sum(runs), database.ids()) == (100, set())
+
+
+@pytest.mark.on("postgresql", "mariadb", "generic")
+def test_row_refreshed_during_cleanup_stays(backend, database, kind):
+    fill(database, backend, 3)
+    table = database.table()
+    blocked = "pg_stat_activity WHERE wait_event_type = 'Lock' AND datname = current_database()"
+    if kind == "mariadb":
+        blocked = "information_schema.processlist WHERE info LIKE 'DELETE%' AND db = DATABASE()"
+    with ThreadPoolExecutor(1) as pool:
+        with database.transaction() as writer:
+            writer.execute(table.update().where(table.c.task_id == "t1").values(date_done=ago(0)))
+            cleanup = pool.submit(backend.cleanup)
+            wait_until(lambda: database.sql(f"SELECT 1 FROM {blocked}"), "cleanup to reach the row")
+        assert cleanup.result()["tasks"] == 2
+    assert database.ids() == {"t1"}
+
+
+def test_row_from_db_plus_is_allowed_any_zone(make_app, database):
+    backend = make_app(result_expires=HOUR).backend
+    for task_id, hours in {"far west": 12.5, "expired anywhere": 16}.items():
+        backend.mark_as_done(task_id, 1)
+        age(database, hours, task_id, ours=False)
+    backend.cleanup()
+    assert database.ids() == {"far west"}
+
+
+def test_undated_rows_count_from_adoption(make_app, database):
+    load(database)
+    database.sql("UPDATE celery_taskmeta SET date_done = NULL")
+    patient, hasty = (make_app(result_expires=hours * HOUR).backend for hours in (3, 1))
+    database.sql(database.table("celery_taskmeta_adoption").update().values(date_adopted=ago(2)))
+    hasty.store_result("since adoption", None, "STARTED")
+    database.sql("UPDATE celery_taskmeta SET date_done = NULL")  # as db+ does to a running task
+    assert patient.cleanup()["tasks"] == 0
+    assert patient.get_task_meta("value")["date_done"] is None
+    assert hasty.cleanup()["tasks"] == 7
+    assert database.ids() == {"since adoption"}
+
+
+@pytest.mark.on("sqlite", "postgresql", "mariadb")
+def test_beat_has_a_worker_clean_up(database, make_fleet, tmp_path):
+    schedule = {"celery.backend_cleanup": {"task": "celery.backend_cleanup", "schedule": 1}}
+    fleet = make_fleet(database, beat_schedule=schedule)
+    fill(database, fleet.app.backend, 3)
+    fleet.app.backend.mark_as_done("new", 1)
+    fleet.start("beat", "--schedule", str(tmp_path / "schedule"))
+    fleet.worker()
+    wait_until(lambda: "Expired 3 tasks" in fleet.log(), "the cleanup")
+    assert database.ids() & {"t0", "t1", "t2", "new"} == {"new"}
