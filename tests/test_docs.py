@@ -9,7 +9,7 @@ import pytest
 
 from .support.fleet import ROOT, celery
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # What the examples take for granted.
 PROJECT = """
 from celery import Celery
