@@ -5,6 +5,8 @@ from typing import Any
 import sqlalchemy as sa
 from celery.exceptions import ImproperlyConfigured
 from sqlalchemy import event, exc
+from sqlalchemy.engine import ExceptionContext
+from sqlalchemy.engine.interfaces import DBAPIConnection
 from sqlalchemy.pool import QueuePool
 
 from ..config.settings import Settings
@@ -41,15 +43,25 @@ def build(url: sa.URL, settings: Settings, dialect: Dialect) -> tuple[sa.Engine,
     except ImportError as error:
         raise ImproperlyConfigured(f"The database driver cannot be imported: {error}") from None
     dialect.instrument(engine)
+    _wrap_errors_of_connecting(engine.dialect)
 
     @event.listens_for(engine, "handle_error")
-    def discard_if_spoiled(context: Any) -> None:
-        if not isinstance(context.original_exception, engine.dialect.loaded_dbapi.Error):
+    def discard_if_spoiled(context: ExceptionContext) -> exc.DBAPIError | None:
+        cause, error = context.original_exception, context.sqlalchemy_exception
+        if isinstance(cause, OSError) and cause.errno:  # a driver let it out of its socket
+            context.is_disconnect = True
+            return exc.OperationalError(context.statement, None, cause, connection_invalidated=True)
+        if not isinstance(error, exc.DBAPIError):
             # A signal or a timeout broke in, and a reply may be left unread on the socket.
             context.is_disconnect, context.invalidate_pool_on_disconnect = True, False
-        elif context.connection is not None:
-            fault = dialect.classify(context.sqlalchemy_exception)
-            context.is_disconnect = context.is_disconnect or fault is Fault.UNAVAILABLE
+        elif context.connection is not None and not context.is_disconnect:
+            fault = dialect.recognise(error)
+            if fault is Fault.UNAVAILABLE:
+                context.is_disconnect = True
+            elif fault in (None, Fault.REFUSED) and context.engine is not transactional:
+                # A new connection may fare better. A caller's session keeps its transaction.
+                context.is_disconnect, context.invalidate_pool_on_disconnect = True, False
+        return None
 
     transactional = engine.execution_options()
 
@@ -67,6 +79,21 @@ def build(url: sa.URL, settings: Settings, dialect: Dialect) -> tuple[sa.Engine,
             raise
 
     return engine, transactional
+
+
+def _wrap_errors_of_connecting(driver: sa.Dialect) -> None:
+    """Drivers written in Python let a socket's or a TLS handshake's error out as it is."""
+    connect = driver.connect
+
+    def connect_or_explain(*args: object, **given: object) -> DBAPIConnection:
+        try:
+            return connect(*args, **given)
+        except OSError as error:
+            unreadable = isinstance(error, FileNotFoundError | PermissionError)
+            what = "Cannot read a certificate" if unreadable else "Cannot connect"
+            raise driver.loaded_dbapi.OperationalError(f"{what}: {error!r}") from error
+
+    driver.connect = connect_or_explain  # type: ignore[method-assign]
 
 
 def reraise_wrapped(error: BaseException, engine: sa.Engine) -> None:

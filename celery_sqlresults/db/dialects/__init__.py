@@ -1,8 +1,10 @@
 """All that differs between databases. `generic.Dialect` is the interface and the fallback."""
 
 from .citus import Citus
-from .generic import Dialect, Fault
+from .faults import Fault
+from .generic import Dialect
 from .mysql import MySQL
+from .others import Oracle, SQLServer
 from .postgresql import PostgreSQL
 from .sqlite import SQLite
 
@@ -13,6 +15,8 @@ BY_NAME: dict[str, type[Dialect]] = {
     "mysql": MySQL,
     "mariadb": MySQL,
     "sqlite": SQLite,
+    "mssql": SQLServer,
+    "oracle": Oracle,
 }
 
 

@@ -1,13 +1,14 @@
 """Portable SQL, for any database that SQLAlchemy speaks to."""
 
-import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 from sqlalchemy import exc
 
+from . import faults
 from .admin import Admin
+from .faults import Fault as Fault
 
 APPLICATION_NAME = "celery-sqlresults"
 CONNECT_TIMEOUT = 5
@@ -15,17 +16,10 @@ CONNECT_TIMEOUT = 5
 KEEPALIVE_IDLE, KEEPALIVE_INTERVAL, KEEPALIVE_COUNT = 10, 5, 3
 SILENCE_MS = (KEEPALIVE_IDLE + KEEPALIVE_INTERVAL * KEEPALIVE_COUNT) * 1000
 
+Options = dict[str, Any]  # keyword arguments for SQLAlchemy or for a driver
 Expression = sa.ColumnElement[Any]
 # Given a column's name and its proposed value, the value that an existing row should get.
 Merge = Callable[[str, Expression], Expression]
-
-
-class Fault(enum.Enum):
-    UNAVAILABLE = enum.auto()  # passes; this connection is of no more use
-    CONTENDED = enum.auto()  # passes; another transaction was in the way
-    TOO_LARGE = enum.auto()  # a value does not fit its column
-    OUT_OF_IDS = enum.auto()
-    PERMANENT = enum.auto()
 
 
 class Batch(NamedTuple):
@@ -68,11 +62,12 @@ class Dialect:
         connection.commit()
 
     def classify(self, error: exc.DBAPIError) -> Fault:
-        if error.connection_invalidated or isinstance(error, exc.InterfaceError):
-            return Fault.UNAVAILABLE
-        if isinstance(error, exc.OperationalError):
-            return Fault.CONTENDED if error.statement else Fault.UNAVAILABLE
-        return Fault.TOO_LARGE if isinstance(error, exc.DataError) else Fault.PERMANENT
+        """An error passes unless it is known not to: proxies invent more than any table holds."""
+        return self.recognise(error) or Fault.UNAVAILABLE
+
+    def recognise(self, error: exc.DBAPIError) -> Fault | None:
+        """What the error is known to be."""
+        return faults.of_any_database(error)
 
     # Statements
 

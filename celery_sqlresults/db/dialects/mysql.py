@@ -10,27 +10,9 @@ from sqlalchemy import event, exc
 from sqlalchemy.dialects import mysql
 
 from ...errors import ValueTooLargeError
-from . import generic
+from . import faults, generic
 from .admin.mysql import MySQLAdmin
 from .generic import Dialect, Expression, Fault, Merge
-
-_CODES = {
-    Fault.UNAVAILABLE: (
-        *(2002, 2003, 2005, 2006, 2013, 2014, 2055),  # no server, or lost it
-        *(1053, 1152, 1158, 1159, 1160, 1161, 1927, 4031),  # shut down, killed or timed out
-        *(1021, 1040, 1114, 1203, 1226),  # out of disk or connections
-        *(1290, 1792, 1836),  # read-only: no longer the primary
-        *(3032, 3100, 4094),  # offline, or a replication group is changing its primary
-        1047,  # a Galera node outside the primary component
-    ),
-    # Lock timeout, deadlock or certification conflict, snapshot conflict, failed cluster
-    # commit, interruption, statement timeouts, and a column that cannot be added in an instant.
-    Fault.CONTENDED: (1205, 1213, 1020, 1180, 3101, 1317, 1969, 3024, 1845, 1846, 4092),
-    Fault.TOO_LARGE: (1153, 1301, 1366, 1406, 2020, 3988),
-    Fault.OUT_OF_IDS: (167, 1264, 1467, 4084),
-}
-_FAULTS = {code: fault for fault, codes in _CODES.items() for code in codes}
-_TLS_ERROR = 2026
 
 
 class MySQL(Dialect):
@@ -97,16 +79,8 @@ class MySQL(Dialect):
         if driver is not None and not connection.dialect.detect_autocommit_setting(driver):
             connection.commit()
 
-    def classify(self, error: exc.DBAPIError) -> Fault:
-        arguments = error.orig.args if error.orig else ()
-        code = arguments[0] if arguments else None
-        if code in _FAULTS:
-            return _FAULTS[code]
-        lost = error.connection_invalidated or isinstance(error, exc.InterfaceError)
-        # A TLS error in mid-conversation is a lost connection; at the start, a bad certificate.
-        if lost or (code == _TLS_ERROR and error.statement):
-            return Fault.UNAVAILABLE
-        return Fault.PERMANENT
+    def recognise(self, error: exc.DBAPIError) -> Fault | None:
+        return faults.of_mysql(error)
 
     def equals(self, column: Expression, value: Any) -> Expression:
         # The first half uses the index, and the second is exact on tables of any collation.

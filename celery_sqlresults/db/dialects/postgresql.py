@@ -7,45 +7,12 @@ import sqlalchemy as sa
 from sqlalchemy import event, exc
 from sqlalchemy.dialects import postgresql
 
-from . import generic
+from . import faults, generic
 from .admin.postgresql import PostgreSQLAdmin
 from .generic import Batch, Dialect, Expression, Fault, Merge
 from .pgnames import regclass
 
 _LIBPQ_DRIVERS = ("psycopg", "psycopg2")
-
-# By SQLSTATE, or else by its class.
-_FAULTS = {
-    "08": Fault.UNAVAILABLE,  # connection exceptions, and all of PgBouncer's errors
-    "25006": Fault.UNAVAILABLE,  # read-only: no longer the primary
-    "26000": Fault.UNAVAILABLE,  # a pooler lost a prepared statement
-    "42P05": Fault.UNAVAILABLE,  # or handed over someone else's
-    "53": Fault.UNAVAILABLE,  # out of connections, memory or disk
-    "57": Fault.UNAVAILABLE,  # shutting down or starting up
-    "57014": Fault.CONTENDED,  # statement timeout
-    "40": Fault.CONTENDED,  # deadlock, serialization failure
-    "55P03": Fault.CONTENDED,  # lock timeout
-    "22001": Fault.TOO_LARGE,
-    "22P05": Fault.TOO_LARGE,  # a character outside the database's encoding
-    "54000": Fault.TOO_LARGE,
-    "22003": Fault.OUT_OF_IDS,
-    "2200H": Fault.OUT_OF_IDS,
-}
-
-# libpq gives no SQLSTATE for a failed connection, so here alone the words must decide. A server
-# in another language is retried like one that is down, and the error still gives the cause.
-_REFUSALS = (
-    "authentication failed",
-    "no password supplied",
-    "does not exist",
-    "no such database",
-    "no such user",
-    "pg_hba.conf",
-    "permission denied for database",
-    "is not permitted to log in",
-    "certificate",
-    "does not support SSL",
-)
 
 
 class PostgreSQL(Dialect):
@@ -88,18 +55,8 @@ class PostgreSQL(Dialect):
         parameters = getattr(info, "dsn_parameters", None) or info.get_parameters()
         return bool(parameters.get("target_session_attrs") == "read-write")
 
-    def classify(self, error: exc.DBAPIError) -> Fault:
-        cause: Any = error.orig
-        code = getattr(cause, "sqlstate", None) or getattr(cause, "pgcode", None)
-        if code is None:
-            if error.statement is None and any(words in str(cause) for words in _REFUSALS):
-                return Fault.PERMANENT
-            # psycopg raises InternalError if the server hangs up during a COMMIT.
-            lost = isinstance(error, exc.OperationalError | exc.InterfaceError | exc.InternalError)
-            return Fault.UNAVAILABLE if lost else super().classify(error)
-        if code == "0A000" and cause.diag.source_function == "RevalidateCachedQuery":
-            return Fault.UNAVAILABLE  # a migration outdated this connection's prepared statement
-        return _FAULTS.get(code) or _FAULTS.get(code[:2], Fault.PERMANENT)
+    def recognise(self, error: exc.DBAPIError) -> Fault | None:
+        return faults.of_postgresql(error)
 
     def among(self, column: Expression, parameter: str) -> Expression:
         kind = sa.BigInteger if isinstance(column.type, sa.Integer) else sa.Text

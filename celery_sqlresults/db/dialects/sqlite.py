@@ -1,6 +1,7 @@
 """SQLite."""
 
 import sqlite3
+import uuid
 import weakref
 from typing import Any
 
@@ -8,23 +9,11 @@ import sqlalchemy as sa
 from sqlalchemy import event, exc
 from sqlalchemy.dialects import sqlite
 
-from . import generic
+from . import faults, generic
 from .admin.sqlite import SQLiteAdmin
-from .generic import Dialect, Expression, Fault, Merge
+from .generic import Dialect, Expression, Fault, Merge, Options
 
 _BUSY_TIMEOUT = 15
-_BUSY, _LOCKED, _PROTOCOL, _TOO_BIG = 5, 6, 15, 18
-# Python 3.10 does not give the code, only the library's fixed words for it.
-_CODES_BY_WORDS = {
-    "database is locked": _BUSY,
-    "database table is locked": _LOCKED,
-    "locking protocol": _PROTOCOL,
-    "string or blob too big": _TOO_BIG,
-}
-
-# One in-memory database for all of a process's connections. It lives while one is open.
-_MEMORY = "file:/celery-sqlresults?vfs=memdb"
-_memory_keeper: list[sqlite3.Connection] = []
 
 
 class SQLite(Dialect):
@@ -35,12 +24,10 @@ class SQLite(Dialect):
 
     def instrument(self, engine: sa.Engine) -> None:
         event.listen(engine, "do_connect", _add_connect_defaults)
+        event.listen(engine, "do_connect", _Memory().stand_in)
 
-    def classify(self, error: exc.DBAPIError) -> Fault:
-        code = getattr(error.orig, "sqlite_errorcode", _CODES_BY_WORDS.get(str(error.orig), 0))
-        if code & 0xFF in (_BUSY, _LOCKED, _PROTOCOL):
-            return Fault.CONTENDED
-        return Fault.TOO_LARGE if code == _TOO_BIG else Fault.PERMANENT
+    def recognise(self, error: exc.DBAPIError) -> Fault | None:
+        return faults.of_sqlite(error)
 
     def seconds_between(self, start: Expression, end: Expression) -> Expression:
         return (sa.func.julianday(end) - sa.func.julianday(start)) * 86400
@@ -75,7 +62,19 @@ def _add_connect_defaults(_dialect: Any, _record: Any, args: Any, given: dict[st
     given.setdefault("factory", _Connection)
     given.setdefault("timeout", _BUSY_TIMEOUT)
     given["check_same_thread"] = False  # the pool lends a connection to one thread at a time
-    if args[0] in (":memory:", _MEMORY):
-        args[0], given["uri"] = _MEMORY, True
-        if not _memory_keeper:
-            _memory_keeper.append(sqlite3.connect(_MEMORY, uri=True, check_same_thread=False))
+
+
+class _Memory:
+    """One in-memory database for all of an engine's connections, for as long as the engine."""
+
+    def __init__(self) -> None:
+        self._name = f"file:/celery-sqlresults-{uuid.uuid4().hex}?vfs=memdb"
+        self._is_kept = False
+
+    def stand_in(self, driver: sa.Dialect, _: object, args: list[str], given: Options) -> None:
+        if args[0] in (":memory:", "file::memory:", self._name):
+            args[0], given["uri"] = self._name, True
+            if not self._is_kept:  # it lives while a connection is open
+                keeper = driver.connect(self._name, uri=True, check_same_thread=False)
+                weakref.finalize(self, keeper.close)
+                self._is_kept = True
