@@ -5,10 +5,10 @@ from datetime import datetime, timezone
 from typing import Any, ClassVar, TypeVar, cast
 
 import sqlalchemy as sa
-from celery import current_app
+from celery import Celery, current_app
 from celery.exceptions import ImproperlyConfigured
 from celery.result import result_from_tuple
-from sqlalchemy.orm import Mapped, MappedColumn, mapped_column, registry
+from sqlalchemy.orm import Mapped, MappedColumn, Mapper, mapped_column, registry
 
 from .config.names import (
     GROUP_SEQUENCE,
@@ -26,6 +26,12 @@ from .encoding.metas import Decoder, Row, provenance, task_meta
 
 M = TypeVar("M", bound="Model")
 
+# What light_0003 adds. The backend works without them, and so that users' queries do too, they
+# are in the models' tables but are not mapped.
+OPTIONAL_COLUMNS = frozenset(
+    ("expires_after", "exc_type", "date_described", "kwargs_digest", "args_masked", "kwargs_masked")
+)
+
 _variants: dict[object, Any] = {}
 
 
@@ -39,7 +45,7 @@ class Model:
 
     __tablename__: ClassVar[str]
     __table__: ClassVar[sa.Table]
-    __mapper__: ClassVar[Any]
+    __mapper__: ClassVar[Mapper["Model"]]
     _schema: ClassVar[str | None] = None
     _sequence: ClassVar[str]
     _indexes: ClassVar[dict[str, tuple[str, ...]]]
@@ -70,7 +76,9 @@ class Model:
             schema=schema,
             sqlite_autoincrement=True,
         )
-        cls.__mapper__ = registry().map_imperatively(cls, cls.__table__)
+        cls.__mapper__ = registry().map_imperatively(
+            cls, cls.__table__, exclude_properties=OPTIONAL_COLUMNS
+        )
         cls.__mapper__.registry.configure()
 
     @classmethod
@@ -100,7 +108,7 @@ class Model:
 
     @classmethod
     def _for_app(
-        cls: type[M], app: Any, decode: Decoder, place: Place, absent: Set[str]
+        cls: type[M], app: Celery, decode: Decoder, place: Place, absent: Set[str]
     ) -> type[M]:
         return cls._variant(
             __tablename__=place.name,
@@ -111,17 +119,17 @@ class Model:
         )
 
     @classmethod
-    def _variant(cls: type[M], **attributes: Any) -> type[M]:
+    def _variant(cls: type[M], **attributes: object) -> type[M]:
         return type(cls.__name__, (cls,), {"__module__": cls.__module__, **attributes})
 
     @classmethod
     def _from_row(cls: type[M], row: Mapping[str, object]) -> M:
-        instance: M = cls.__mapper__.class_manager.new_instance()
+        instance = cast(M, cls.__mapper__.class_manager.new_instance())
         instance.__dict__.update(row)
         return instance
 
     def _as_row(self) -> Row:
-        return cast(Row, {key: getattr(self, key) for key in self._columns})
+        return cast(Row, {key: getattr(self, key, None) for key in (*self._columns, "damaged")})
 
     @staticmethod
     def _decode(payload: bytes, content_type: str | None) -> Any:
@@ -144,6 +152,12 @@ class Task(Model):
     date_done: Mapped[datetime | None] = mapped_column(sa.DateTime)
     traceback: Mapped[str | None] = mapped_column(LongText)
     children: Mapped[bytes | None] = mapped_column(Blob)
+    # The task's own result_expires, in seconds. 0 keeps the row.
+    expires_after = sa.Column(sa.BigInteger)
+    # This and kwargs_digest speed up searches. Other writers leave them stale, so they count
+    # only while date_described is the time of the last write.
+    exc_type: ClassVar[sa.Column[str]] = sa.Column(Identifier(155))
+    date_described = sa.Column(Instant)
 
     def __init__(self, task_id: str) -> None:
         self.task_id = task_id
@@ -174,6 +188,10 @@ class TaskExtended(Task):
     group_id: Mapped[str | None] = mapped_column(Label)
     date_created: Mapped[datetime | None] = mapped_column(Instant)
     date_started: Mapped[datetime | None] = mapped_column(Instant)
+    kwargs_digest: ClassVar[sa.Column[str]] = sa.Column(Identifier(255))
+    # The caller's argsrepr and kwargsrepr, where they differ from the arguments.
+    args_masked = sa.Column(Blob)
+    kwargs_masked = sa.Column(Blob)
 
 
 class TaskSet(Model):
@@ -182,7 +200,7 @@ class TaskSet(Model):
     __tablename__ = GROUP_TABLE
     _sequence = GROUP_SEQUENCE
     _indexes: ClassVar = {"date_done_idx": ("date_done",)}
-    _app: ClassVar[Any] = None
+    _app: ClassVar[Celery | None] = None
 
     taskset_id: Mapped[str] = mapped_column(Identifier(155), unique=True)
     result: Mapped[bytes | None] = mapped_column(Blob)
@@ -203,7 +221,7 @@ class TaskSet(Model):
         return {"taskset_id": self.taskset_id, "result": value, "date_done": written}
 
 
-def _is_result_tuple(value: Any) -> bool:
+def _is_result_tuple(value: object) -> bool:
     """Up to Celery 5.6 any value could be saved as a group, and came back as it was."""
     pair = list, tuple
     return (
@@ -215,7 +233,7 @@ def _is_result_tuple(value: Any) -> bool:
     )
 
 
-def chosen_models(task: Any, group: Any, extended: bool) -> tuple[type[Task], type[TaskSet]]:
+def chosen_models(task: type, group: type, extended: bool) -> tuple[type[Task], type[TaskSet]]:
     """The models for a backend class, with the extended columns if they are wanted."""
     if not (issubclass(task, Task) and issubclass(group, TaskSet)):
         raise ImproperlyConfigured(

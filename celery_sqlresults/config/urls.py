@@ -8,6 +8,8 @@ from celery.exceptions import ImproperlyConfigured
 from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError
 
+from .values import trimmed
+
 # SQLAlchemy's name for the driver -> (its module, our extra), in order of preference.
 _MYSQL = {"mysqldb": ("MySQLdb", "mysqlclient"), "pymysql": ("pymysql", "pymysql")}
 _DRIVERS = {
@@ -17,11 +19,6 @@ _DRIVERS = {
 }
 _SECRET = re.compile(r"pass(?!file)|pwd|secret|token", re.IGNORECASE)
 _MASK = "**"
-
-
-def trimmed(text: str) -> str:
-    """Without what a secret file brings along: a byte-order mark and a line ending."""
-    return text.lstrip("\ufeff").strip()
 
 
 def tidy(url: str | URL | None) -> str:

@@ -7,13 +7,14 @@ from datetime import datetime
 from typing import Any, TypedDict, cast
 
 from celery import states
+from kombu.exceptions import DecodeError
 
 from ..errors import UNREADABLE
 
 logger = logging.getLogger(__name__)
 
 # Given a payload and its content type, if that is known.
-Decoder = Callable[[bytes, str | None], Any]
+Decoder = Callable[[bytes, str | None], object]
 
 
 class _Plain(TypedDict, total=False):
@@ -45,6 +46,13 @@ class Row(_Plain, total=False):
     stamps: bytes | None
     content_type: str | None
     checksum: int | None
+    expires_after: int | None
+    exc_type: str | None
+    kwargs_digest: str | None
+    date_described: datetime | None
+    args_masked: bytes | None
+    kwargs_masked: bytes | None
+    damaged: str | None  # no column: why some were left out, if the driver could not read them
 
 
 class Meta(_Plain, total=False):
@@ -79,7 +87,7 @@ def task_meta(row: Row, decode: Decoder, extended: bool) -> Meta:
     """If the result cannot be read, the error takes its place and "unreadable" is True."""
     content_type, written = provenance(row)
 
-    def detail(column: str, payload: bytes | None) -> Any:
+    def detail(column: str, payload: bytes | None) -> object:
         try:
             return None if payload is None else decode(payload, content_type)
         except UNREADABLE as error:  # never at the cost of the result
@@ -95,6 +103,8 @@ def task_meta(row: Row, decode: Decoder, extended: bool) -> Meta:
         "children": detail("children", row.get("children")),
     }
     try:
+        if damage := row.get("damaged"):
+            raise DecodeError(damage)
         if (payload := row.get("result")) is not None:
             meta["result"] = decode(payload, content_type)
     except UNREADABLE as error:

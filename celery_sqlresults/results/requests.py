@@ -1,23 +1,32 @@
 """What is kept of a task's request, whichever of its several forms Celery hands over."""
 
 import functools
+import logging
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from celery import Celery, signals, states
+from celery import Celery, Task, signals, states
 from celery.app.task import Context
+from celery.utils.saferepr import saferepr
 
-from ..config import Settings
+from ..config import Settings, values
+from ..encoding import digests
 from ..encoding.codec import storable_text
 from ..models import utcnow
 
+logger = logging.getLogger(__name__)
+
 STARTED_AT = "_sqlresults_started"
+_LONGEST_MASK = 4096
+# What a message's serializer may change in a repr: tuples become lists, and keys strings.
+_PUNCTUATION = str.maketrans("", "", "()[],'\" ")
 
 # Given what a value is, in a word, and the value. None if it cannot be encoded.
 EncodeDetail = Callable[[str, object], bytes | None]
 
 
-def as_context(request: Any) -> Any:
+def as_context(request: object) -> Context | None:
     """The worker's own Request object keeps the fields of a task's context in a dict."""
     fields = getattr(request, "request_dict", None)
     return Context(fields) if isinstance(fields, Mapping) else request
@@ -32,12 +41,73 @@ def columns(
     encode: EncodeDetail,
 ) -> dict[str, object]:
     """The columns beyond the state, the result, its traceback and its children."""
-    if not settings.extended:
-        return {}
-    details, now = _details(request, encode), utcnow()
-    if state == states.STARTED:
-        details.setdefault("date_started", now)
-    return {**details, "date_created": details.get("date_started", now)}
+    found = _expiry(app, request)
+    is_error = state in states.EXCEPTION_STATES
+    if not (settings.extended or is_error):
+        return found
+    now, error = utcnow(), digests.error_type(result) if is_error else None
+    found |= {"exc_type": error and searched_as(error[1]), "date_described": now}
+    if settings.extended:
+        found |= _details(request, encode) | _masks(app, request, encode)
+        found["kwargs_digest"] = digests.digest(getattr(request, "kwargs", None))
+        if state == states.STARTED:
+            found.setdefault("date_started", now)
+        found["date_created"] = found.get("date_started", now)
+    return found
+
+
+def searched_as(exc_type: str) -> str:
+    """An exception's bare name, in the form that the column exc_type holds."""
+    return str(storable_text(exc_type.rpartition(".")[2]))[:155]
+
+
+def own_lifetime(task: Task | None) -> int | None:
+    """A task's result_expires in seconds, 0 for ever, or None if it follows the app."""
+    given = getattr(task, "result_expires", "")
+    if task is None or values.is_blank(given):
+        return None
+    try:
+        return math.ceil(
+            values.lifetime(values.trimmed(given) if type(given) is str else given) or 0
+        )
+    except ValueError as error:
+        raise ValueError(f"The result_expires of {task.name} is {given!r}, but {error}.") from None
+
+
+def _expiry(app: Celery, request: Context | None) -> dict[str, object]:
+    name = getattr(request, "task", None)
+    task = app.tasks.get(name) if isinstance(name, str) and app.finalized else None
+    try:
+        seconds = own_lifetime(task) if hasattr(task, "result_expires") else None
+    except ValueError as error:
+        _complain_once(str(error))
+        seconds = 0
+    # A task that replaces another has its id, and must not inherit its expiry.
+    if seconds is not None or getattr(request, "replaced_task_nesting", None):
+        return {"expires_after": seconds}
+    return {}
+
+
+@functools.cache
+def _complain_once(message: str) -> None:
+    logger.error("%s Its results are kept for ever.", message)
+
+
+def _masks(app: Celery, request: Context | None, encode: EncodeDetail) -> dict[str, object]:
+    """Every message has the two reprs. They are masks if Celery would have made others.
+
+    None is ever cleared, because `Task.retry` sends the same arguments without them.
+    """
+    masks: dict[str, object] = {}
+    for name in ("args", "kwargs"):
+        given, value = getattr(request, f"{name}repr", None), getattr(request, name, None)
+        if given is None or not value:
+            continue
+        longest, bare = getattr(app.amqp, f"{name}repr_maxsize"), str(given).translate(_PUNCTUATION)
+        forms = (tuple(value), value) if isinstance(value, list) else (value,)
+        if all(saferepr(form, longest).translate(_PUNCTUATION) != bare for form in forms):
+            masks[f"{name}_masked"] = encode(f"{name}repr", str(given)[:_LONGEST_MASK])
+    return masks
 
 
 def _details(request: Context | None, encode: EncodeDetail) -> dict[str, object]:
@@ -71,5 +141,5 @@ def note_start_times() -> None:
     signals.task_prerun.connect(_on_prerun)
 
 
-def _on_prerun(task: Any, **_: Any) -> None:
+def _on_prerun(task: Task, **_: object) -> None:
     setattr(task.request, STARTED_AT, utcnow())

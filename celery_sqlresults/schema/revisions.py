@@ -3,8 +3,8 @@
 Their ids sort in the order of their branch, so a newer release's are understood too.
 """
 
-TABLES, COLUMNS = "light_0001", "light_0002"
-INDEXES, WIDTHS = "heavy_0001", "heavy_0002"
+TABLES, COLUMNS, DETAILS = "light_0001", "light_0002", "light_0003"
+INDEXES, WIDTHS, LIFETIMES = "heavy_0001", "heavy_0002", "heavy_0003"
 
-LIGHT = (TABLES, COLUMNS)
-HEAVY = (INDEXES, WIDTHS)
+LIGHT = (TABLES, COLUMNS, DETAILS)
+HEAVY = (INDEXES, WIDTHS, LIFETIMES)
