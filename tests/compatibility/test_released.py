@@ -1,0 +1,97 @@
+"""Version 0.1.0's data opens whole, and its workers run beside today's."""
+
+import json
+import pickle
+
+import pytest
+from celery.exceptions import ChordError
+
+from celery_sqlresults import DatabaseBackend, SchemaError, ValueTooLargeError, migrate
+from tests.conftest import app_for
+from tests.support import released
+from tests.support.databases import Database
+from tests.support.servers import wait_until
+from tests.support.workload import make_app
+
+from . import scenes, stored
+
+
+def assert_each_ends_once(fleet, database, begun):
+    for label, chords in begun.items():
+        for name, expected in scenes.CHORDS.items():
+            assert fleet.app.AsyncResult(chords[name]).get(timeout=60) == expected, (label, name)
+        with pytest.raises(ChordError, match=label):
+            fleet.app.AsyncResult(chords["failing"]).get(timeout=60)
+    count = "SELECT count(*) FROM celery_taskmeta_chords"
+    wait_until(lambda: not database.scalar(count), "the chords to be deleted")
+    errbacks = fleet.wait_noted("errback", len(begun))
+    for label in begun:
+        bodies = {name: fleet.noted(f"{label} {name}") for name in [*scenes.CHORDS, "failing"]}
+        assert bodies == {name: [each] for name, each in scenes.CHORDS.items()} | {"failing": []}
+        assert sum(label in each for each in errbacks) == 1
+
+
+@pytest.mark.on(*stored.KINDS)
+def test_stored_rows_open_before_and_after_migrating(database):
+    stored.load(database)
+    app = app_for(database.url, **scenes.ACCEPT)
+    scenes.check_rows(app)
+    migrate(app)
+    app.backend.mark_as_done("later", 1)
+    assert app.backend.get_result("later") == 1
+    scenes.check_rows(app_for(database.url, **scenes.ACCEPT))
+
+
+@pytest.mark.on(*stored.KINDS)
+def test_stored_chords_are_finished(database, make_fleet):
+    snapshot = stored.load(database)
+    fleet = make_fleet(database)
+    with fleet.app.producer_or_acquire() as producer:
+        queue = fleet.app.amqp.queues["celery"]
+        for message in snapshot["queued"]:
+            producer.publish(**message, routing_key="celery", declare=[queue], serializer="json")
+    fleet.worker()
+    assert_each_ends_once(fleet, database, {"stored": snapshot["chords"]})
+
+
+def test_stored_pickles_load(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    snapshot = stored.load(Database("sqlite", f"sqlite:///{tmp_path / stored.SQLITE_FILE}"))
+    app = app_for(f"sqlite:///{stored.SQLITE_FILE}", **scenes.ACCEPT)
+    monkeypatch.setattr("celery._state._tls.current_app", app)
+    loaded = {name: pickle.loads(bytes.fromhex(each)) for name, each in snapshot["pickles"].items()}
+    assert type(loaded["backend"]) is DatabaseBackend
+    assert loaded["backend"].get_result("value") == loaded["result"].get(timeout=30) == scenes.VALUE
+    assert loaded["group"].get(timeout=30) == [[1], [[1]]]
+    assert list(map(type, loaded["errors"])) == [SchemaError, ValueTooLargeError]
+
+
+@pytest.mark.on("postgresql", "mariadb")
+@pytest.mark.parametrize("writer", ["released", "today"])
+def test_rows_cross_on_todays_tables(database, writer):
+    conf = {"result_backend": f"sqlresults+{database.url}", **scenes.ACCEPT}
+    migrate(make_app(conf))
+    if writer == "released":
+        released.run(scenes.__file__, "write", conf=conf)
+    else:
+        scenes.write_rows(make_app, conf)
+        released.run(scenes.__file__, "check", conf=conf)
+    scenes.check_rows(make_app(conf))
+
+
+@pytest.mark.on("postgresql", "mariadb")
+def test_workers_of_both_versions_share_chords(database, make_fleet):
+    fleet = make_fleet(database)
+    released.worker(fleet, "-Q", "celery,old")
+    fleet.worker("-Q", "celery,new")
+
+    def plans(client):
+        """Each version's worker has the last member of half the chords."""
+        for early, late in [("old", "new"), ("new", "old")]:
+            yield f"{client} client, {late} last", {"queue": early}, {"queue": late, "countdown": 1}
+
+    theirs = list(plans("old"))
+    printed = released.run(scenes.__file__, "chords", *map(json.dumps, theirs), conf=fleet.conf)
+    begun = {plan[0]: chords for plan, chords in zip(theirs, json.loads(printed), strict=True)}
+    begun |= {plan[0]: scenes.begin_chords(fleet.app, *plan) for plan in plans("new")}
+    assert_each_ends_once(fleet, database, begun)
