@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from celery import Celery
 from celery.app.backends import by_url
@@ -13,8 +13,10 @@ from ..backend import DatabaseBackend
 from ..config.names import Names
 from ..config.settings import Settings
 from ..db import retry
-from ..schema.migrator import Migrator
 from ..schema.state import forget_layouts, is_contention
+
+if TYPE_CHECKING:
+    from ..schema.migrator import Migrator
 
 logger = logging.getLogger(__name__)
 
@@ -38,10 +40,10 @@ def passive_backend(app: Any, **overrides: Any) -> DatabaseBackend:
     return backend
 
 
-def with_migrator(backend: DatabaseBackend, work: Callable[[Migrator], Any]) -> Any:
+def with_migrator(backend: DatabaseBackend, work: Callable[["Migrator"], Any]) -> Any:
     schema = backend.parts.schema
     with backend.parts.retrier.briefly(backend.parts.database.engine.connect) as connection:
-        return work(Migrator(connection, schema.names, schema.extra_columns))
+        return work(schema.migrator(connection))
 
 
 def migrate(app: Any, announce: Callable[[str], object] = logger.info) -> None:
@@ -64,11 +66,14 @@ def migrate(app: Any, announce: Callable[[str], object] = logger.info) -> None:
         )
     finally:
         forget_layouts()
+    schema = backend.parts.schema
+    for place in schema.names.places:
+        backend.parts.database.run(partial(schema.catch_up_ids, place=place))
 
 
 def migration_sql(app: Any) -> str:
     """The SQL that `migrate` would run. Nothing is changed."""
-    return str(with_migrator(passive_backend(app), Migrator.sql))
+    return str(with_migrator(passive_backend(app), lambda migrator: migrator.sql()))
 
 
 def alembic_filter(app: Any = None) -> Callable[..., bool]:

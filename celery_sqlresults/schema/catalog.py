@@ -5,10 +5,13 @@ from typing import Any
 
 import sqlalchemy as sa
 from alembic import op
+from sqlalchemy.engine.interfaces import ReflectedColumn
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.schema import ExecutableDDLElement
+from sqlalchemy.sql.compiler import DDLCompiler, IdentifierPreparer
 
 from ..config.names import Names, Place
+from .survey import columns_of
 
 
 class Catalog:
@@ -32,7 +35,7 @@ class Catalog:
         assert self._connection is not None
         return sa.inspect(self._connection)  # a new one each time, since they cache
 
-    def rows(self, query: Any, **parameters: Any) -> list[Any]:
+    def rows(self, query: str | sa.Executable, **parameters: object) -> list[Any]:
         if self._connection is None:
             return []
         query = sa.text(query) if isinstance(query, str) else query
@@ -54,12 +57,12 @@ class Catalog:
             and self._inspector().has_sequence(place.sequence, place.schema)
         )
 
-    def columns(self, place: Place) -> dict[str, Any]:
+    def columns(self, place: Place) -> dict[str, ReflectedColumn]:
         """By lower-case name. Empty if the table is missing."""
-        if not self.has_table(place.schema, place.name):
-            return {}
-        found = self._inspector().get_columns(place.name, place.schema)
-        return {column["name"].lower(): column for column in found}
+        return self.table_columns(place.schema, place.name)
+
+    def table_columns(self, schema: str | None, table: str) -> dict[str, ReflectedColumn]:
+        return columns_of(self._connection, schema, table) if self._connection else {}
 
     def indexes(self, schema: str | None, table: str) -> list[Any]:
         """Indexes and unique constraints that cover every row."""
@@ -82,12 +85,12 @@ class Statement(ExecutableDDLElement):
 
     inherit_cache = False
 
-    def __init__(self, render: Callable[[Any], str]) -> None:
+    def __init__(self, render: Callable[[IdentifierPreparer], str]) -> None:
         self.render = render
 
 
 @compiles(Statement)
-def _compile(element: Statement, compiler: Any, **_: Any) -> str:
+def _compile(element: Statement, compiler: DDLCompiler, **_: object) -> str:
     return element.render(compiler.preparer)
 
 

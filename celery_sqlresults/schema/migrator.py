@@ -1,18 +1,20 @@
-"""Runs the Alembic revisions in migrations/, or prints their SQL."""
+"""Runs the Alembic revisions in migrations/, or prints their SQL.
+
+Every revision looks before each step. So one that is recorded, though the catalog shows its work
+undone, is simply run again.
+"""
 
 import contextlib
 import io
 import logging
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import sqlalchemy as sa
 from alembic.config import Config
-from alembic.operations import Operations
 from alembic.runtime.environment import EnvironmentContext
-from alembic.runtime.migration import MigrationContext, MigrationStep
+from alembic.runtime.migration import MigrationStep
 from alembic.script import Script, ScriptDirectory
 from alembic.util import CommandError
 from sqlalchemy import exc
@@ -21,7 +23,13 @@ from ..config.names import Names
 from ..db.dialects import dialect_for
 from ..errors import SchemaError
 from ..runtime.forks import this_process
+from . import repairs
 from .catalog import Catalog
+from .quiet import quiet_alembic
+from .revisions import COLUMNS, WIDTHS
+from .survey import Column, Survey, refuse_foreign
+
+logger = logging.getLogger(__name__)
 
 # What losing a race with another migrating process can look like.
 RETRYABLE = (exc.DBAPIError, exc.TimeoutError, exc.NoSuchTableError, CommandError)
@@ -44,24 +52,9 @@ def _branch(revision: str) -> str:
     return revision.partition("_")[0]
 
 
-def _past(heads: Iterable[str], scripts: list[Script]) -> list[Script]:
-    done = {_branch(head): head for head in sorted(heads)}
-    return [s for s in scripts if s.revision > done.get(_branch(s.revision), "")]
-
-
-@contextlib.contextmanager
-def _without_alembics_log() -> Iterator[None]:
-    """Its lines would pass for those of the application's own migrations."""
-    logger, thread = logging.getLogger("alembic.runtime.migration"), threading.get_ident()
-
-    def from_elsewhere(record: logging.LogRecord) -> bool:
-        return record.thread != thread or record.levelno > logging.INFO
-
-    logger.addFilter(from_elsewhere)
-    try:
-        yield
-    finally:
-        logger.removeFilter(from_elsewhere)
+def _is_past(script: Script, heads: Iterable[str]) -> bool:
+    branch = _branch(script.revision)
+    return any(_branch(head) == branch and head >= script.revision for head in heads)
 
 
 class Migrator:
@@ -71,26 +64,44 @@ class Migrator:
         self,
         connection: sa.Connection | sa.Dialect,
         names: Names,
-        extra_columns: Sequence[sa.Column[Any]] = (),
+        extra_columns: Sequence[Column] = (),
     ) -> None:
         self._connection = connection if isinstance(connection, sa.Connection) else None
         dialect = connection.dialect if isinstance(connection, sa.Connection) else connection
         self._catalog = Catalog(dialect, names, self._connection)
+        self._admin = dialect_for(dialect.name).admin
+        self._survey = Survey(names, extra_columns)
         self._names = names
-        self._extra_columns = extra_columns
-        self._version = sa.table(names.version, sa.column("version_num"), schema=names.schema)
         self._directory, self._scripts = revisions()
+        self._light = [script for script in self._scripts if not is_heavy(script)]
+        self._heavy = [script for script in self._scripts if is_heavy(script)]
+        for place in names.places:
+            refuse_foreign(place, self._catalog.columns(place))
 
     def _recorded(self) -> list[str]:
         if not self._catalog.has_table(self._names.schema, self._names.version):
             return []
-        return sorted(row[0] for row in self._catalog.rows(sa.select(self._version)))
+        return sorted(row[0] for row in self._catalog.rows(sa.select(self._survey.version)))
 
     def heads(self) -> list[str]:
         return sorted({_branch(revision): revision for revision in self._recorded()}.values())
 
     def pending(self) -> list[Script]:
-        return _past(self.heads(), self._scripts)
+        """The revisions that are not recorded, and those whose work has been undone."""
+        heads = self.heads()
+        return self._pending_light() + [
+            script for script in self._heavy if not _is_past(script, heads) or self.has_work(script)
+        ]
+
+    def _pending_light(self) -> list[Script]:
+        heads = self.heads()
+        if self._connection is None or not heads:
+            return self._light
+        layout = self._survey.look(self._connection)
+        if layout.missing or (layout.light >= COLUMNS and not layout.usable):
+            return self._light
+        later = [s for s in self._light if s.revision > COLUMNS and layout.absent]
+        return [s for s in self._light if s in later or not _is_past(s, heads)]
 
     def has_work(self, script: Script) -> bool:
         return not is_heavy(script) or bool(script.module.changes(self._catalog))
@@ -102,100 +113,131 @@ class Migrator:
 
     def start_up(self) -> None:
         """Apply the light revisions, and record the heavy ones that have nothing to do."""
-        first = self._scripts[0]
         with self._exclusively(start_up=True):
-            self._apply(first)
+            pending = self._pending_light()
+            is_new = not any(map(self._catalog.columns, self._names.places))
+            if self._light[0] in pending:
+                self._apply(self._light[0])
             # Before the other light ones, so that whoever sees those done sees these done.
-            for script in filter(is_heavy, self.pending()):
-                if self.has_work(script):
-                    break
+            self._settle([script for script in self._heavy if script.revision <= WIDTHS])
+            if is_new:  # before anyone can write a row, which would make an index heavy
+                self._finish(pending)
+        if not is_new:
+            with self._exclusively(start_up=True, altering=True):  # this may find the table busy
+                self._finish(pending)
+        if pending:
+            applied = ", ".join(script.revision for script in pending)
+            logger.info("Applied %s to %s.", applied, self._names.task)
+
+    def _finish(self, pending: list[Script]) -> None:
+        for script in self._light[1:]:
+            if script in pending:
                 self._apply(script)
-        with self._exclusively(start_up=True):  # apart, since this may find the table busy
-            for script in self.pending():
-                if not is_heavy(script):
-                    self._apply(script)
-            self._add_extra_columns(self._context_options())
+        self._run([])
+        self._settle(self._heavy)
+
+    def _settle(self, scripts: list[Script]) -> None:
+        """Record heavy revisions as far as the catalog bears them out, and no further."""
+        for script in scripts:
+            is_past = _is_past(script, self.heads())
+            if self.has_work(script):
+                if is_past:
+                    self._rewind(script)
+                return
+            if not is_past:
+                self._apply(script)
+
+    def _rewind(self, script: Script) -> None:
+        assert self._connection is not None
+        version = self._survey.version
+        heavy = version.c.version_num.startswith("heavy")
+        self._connection.execute(
+            sa.update(version).where(heavy).values(version_num=script.down_revision)
+            if script.down_revision
+            else sa.delete(version).where(heavy)
+        )
 
     def migrate(self, announce: Callable[[str], object]) -> None:
-        for script in self.pending():
+        for script in self._pending_light():
+            announce(self.explain(script))
+            with self._exclusively(start_up=False, altering=script is not self._light[0]):
+                self._apply(script)
+        with self._exclusively(start_up=False):
+            self._run([])
+        for script in filter(is_heavy, self.pending()):
             announce(self.explain(script))
             # PostgreSQL builds an index without blocking writes only outside a transaction.
             unlocked = self._catalog.database in getattr(script.module, "OUTSIDE_TRANSACTION", ())
-            with contextlib.nullcontext() if unlocked else self._exclusively(start_up=False):
+            exclusively = self._exclusively(start_up=False, altering=self.has_work(script))
+            with contextlib.nullcontext() if unlocked else exclusively:
                 self._apply(script)
-        with self._exclusively(start_up=False):
-            self._add_extra_columns(self._context_options())
 
     def sql(self) -> str:
         output = io.StringIO()
-        options = self._context_options() | {
-            "as_sql": True,
-            "literal_binds": True,
-            "output_buffer": output,
-        }
         if pending := self.pending():
             output.write("".join(f"-- {self.explain(script)}\n" for script in pending) + "\n")
-            self._run(pending, options | {"starting_rev": self.heads() or None})
-        self._add_extra_columns(options)
+            self._run(pending, output)
         doubled = self._catalog.dialect.paramstyle in ("format", "pyformat")
         return output.getvalue().replace("%%", "%") if doubled else output.getvalue()
 
-    def _exclusively(self, *, start_up: bool) -> contextlib.AbstractContextManager[None]:
+    def _exclusively(
+        self, *, start_up: bool, altering: bool = False
+    ) -> contextlib.AbstractContextManager[None]:
         assert self._connection is not None
-        dialect = dialect_for(self._catalog.dialect.name)
-        return dialect.admin.migrating(self._connection, str(self._names.schema), start_up=start_up)
+        places = self._names.places if altering else ()
+        return self._admin.migrating(
+            self._connection, str(self._names.schema), start_up=start_up, altering=places
+        )
 
     def _apply(self, script: Script) -> None:
         assert self._connection is not None
-        if script not in self.pending():
-            return
         # Without a lock, as on Galera, a slow process can record a revision that is long past.
         if superseded := set(self._recorded()) - set(self.heads()):
-            column = self._version.c.version_num
-            self._connection.execute(sa.delete(self._version).where(column.in_(superseded)))
-        self._run([script], self._context_options())
+            version = self._survey.version
+            self._connection.execute(
+                sa.delete(version).where(version.c.version_num.in_(superseded))
+            )
+        self._run([script])
 
-    def _context_options(self) -> dict[str, Any]:
-        return {
-            "catalog": self._catalog,
-            "version_table": self._names.version,
-            "version_table_schema": self._names.schema,
-            "transactional_ddl": False,  # the dialect's `migrating` owns the transaction
-        }
-
-    def _run(self, scripts: list[Script], options: dict[str, Any]) -> None:
-        if unknown := set(self.heads()) - {script.revision for script in self._scripts}:
+    def _run(self, scripts: list[Script], output: io.StringIO | None = None) -> None:
+        """With no scripts, this adds a subclass's columns. With `output`, it only prints."""
+        catalog, survey = self._catalog, self._survey
+        recorded = self.heads()
+        unknown = set(recorded) - {script.revision for script in self._scripts}
+        if unknown and not all(_is_past(script, recorded) for script in scripts):
             raise SchemaError(
                 f"A newer celery-sqlresults has migrated these tables ({', '.join(unknown)}). "
                 "Migrate with that release."
             )
 
-        def steps(heads: Iterable[str], _context: Any) -> list[Any]:
-            # By Alembic's own reading: without a lock, another process may just have got ahead.
-            revision_map = self._directory.revision_map
-            return [
-                MigrationStep.upgrade_from_script(revision_map, s) for s in _past(heads, scripts)
-            ]
+        # By Alembic's own reading of the heads: another process may just have got ahead.
+        def steps(heads: Sequence[str], _context: object) -> Iterable[MigrationStep]:
+            for script in scripts:
+                if script is self._light[0]:
+                    repairs.restore_columns(catalog, survey)
+                    repairs.renew_adoption(catalog, survey, script.module)
+                if _is_past(script, heads):
+                    script.module.upgrade()
+                else:
+                    yield MigrationStep.upgrade_from_script(self._directory.revision_map, script)
+            if output or not scripts:
+                repairs.add_extra_columns(catalog, survey)
 
+        options: dict[str, object] = {
+            "catalog": catalog,
+            "version_table": self._names.version,
+            "version_table_schema": self._names.schema,
+            "transactional_ddl": False,  # the dialect's `migrating` owns the transaction
+        }
+        if output:
+            options |= {"as_sql": True, "literal_binds": True, "output_buffer": output}
+            options["starting_rev"] = recorded or None
         config = Config()
         config.attributes.update(connection=self._connection, options=options)
         # Alembic keeps its context in module globals.
         with (
             this_process().shared(Migrator, threading.RLock),
-            _without_alembics_log(),
+            quiet_alembic(),
             EnvironmentContext(config, self._directory, fn=steps, **options),
         ):
             self._directory.run_env()
-
-    def _add_extra_columns(self, options: dict[str, Any]) -> None:
-        """Those of a subclass of the models, which no revision can know."""
-        if not self._extra_columns:
-            return
-        place, present = self._names.task, self._catalog.columns(self._names.task)
-        context = MigrationContext.configure(
-            self._connection, dialect=self._catalog.dialect, opts=options
-        )
-        for column in self._extra_columns:
-            if column.name.lower() not in present:
-                added = sa.Column(column.name, column.type)
-                Operations(context).add_column(place.name, added, schema=place.schema)

@@ -1,47 +1,40 @@
-"""What state the tables are in, and bringing them far enough at start-up."""
+"""Remembers what state the tables are in, and mends what is light."""
 
 import logging
 import random
 import threading
 import time
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import sqlalchemy as sa
 from celery.utils.time import get_exponential_backoff_interval
 from sqlalchemy import exc
 
-from ..config.names import Names
+from ..config.names import Names, Place
 from ..db.database import Database
 from ..db.dialects import Dialect, Fault, dialect_for
 from ..errors import MIGRATE, SchemaError, describe
-from ..models import OwnTables, Task, TaskExtended, TaskSet
+from ..models import Task, TaskExtended
 from ..runtime.background import Background
 from ..runtime.forks import this_process
-from .revisions import COLUMNS, TABLES, WIDTHS
+from .layout import Layout
+from .quiet import quiet_alembic
+from .revisions import LIGHT
+from .survey import Survey
+
+if TYPE_CHECKING:
+    from .migrator import Migrator
+
+__all__ = ["Layout", "Schema", "forget_layouts", "is_contention"]
 
 logger = logging.getLogger(__name__)
 
 _PREPARE_RETRIES = 12
 _LONGEST_PAUSE = 30.0
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    light: str = ""
-    heavy: str = ""
-    # The kinds of table, "task" and "group", whose ids come from Celery's sequence.
-    sequenced: frozenset[str] = frozenset()
-    # Columns that a table lacks, by its kind, for as long as it is too busy to alter.
-    absent: dict[str, frozenset[str]] = field(default_factory=dict)
-    distributed: bool = False  # over a Citus cluster
-
-    @property
-    def heavy_pending(self) -> bool:
-        return self.heavy < WIDTHS
-
-    def lacks(self, kind: str) -> frozenset[str]:
-        return self.absent.get(kind, frozenset())
+# After this many looks in a row that found nothing, there is one a second at most.
+_FREE_LOOKS = 20
 
 
 @dataclass
@@ -82,14 +75,16 @@ class Schema:
 
     def __init__(self, engine: sa.Engine, key: Hashable, names: Names, model: type[Task]) -> None:
         self.names = names
-        self.own = OwnTables(names)
         self.extra_columns = [model._columns[key] for key in _extra_columns(model)]
+        self._survey = Survey(names, self.extra_columns)
+        self.own = self._survey.own
         self._engine = engine
         self._dialect = dialect_for(engine.dialect.name)
         self._memory = _memories.setdefault((key, names, _extra_columns(model)), _Memory())
         self._lock = threading.RLock()
         self._retrier = Background("schema", self._try_columns_again)
         self._pause = 0.5
+        self._vain_looks, self._last_look = 0, 0.0
 
     @property
     def known(self) -> Layout | None:
@@ -98,94 +93,102 @@ class Schema:
     def layout(self, auto_migrate: bool) -> Layout:
         """The state of the tables, which are first made usable if they are not."""
         layout = self.known
-        if layout is None:
+        if layout is None or (auto_migrate and layout.missing):
             with self._lock:
-                layout = self._memory.layout = self.known or self._prepare(auto_migrate)
+                if (layout := self.known) is None or (auto_migrate and layout.missing):
+                    layout = self._remember(self._prepare(auto_migrate, glance=True))
         if layout.absent and auto_migrate:
             self._retrier.start()
         return layout
 
+    def recheck(self, auto_migrate: bool) -> bool:
+        """After a statement has failed: look again, mend, and say whether anything had changed.
+
+        False proves little, since another process may have done the mending a moment ago.
+        """
+        before = self.known
+        with self._lock:
+            if self.known is not None and self.known is not before:
+                return True
+            since = time.monotonic() - self._last_look
+            if self._vain_looks >= _FREE_LOOKS and since < 1:
+                return False
+            with self._engine.connect() as connection:
+                found = self.inspect(connection)
+            changed = not found.matches(before)
+            if changed or found.missing or not (found.usable or auto_migrate):
+                self._remember(self._prepare(auto_migrate))
+                changed = True
+            self._vain_looks = 0 if changed or since > 10 else self._vain_looks + 1
+            self._last_look = time.monotonic()
+            return changed
+
+    def accept_as_found(self) -> Layout:
+        """For reading: have statements fit the tables as they are, even if only `db+` used them."""
+        with self._engine.connect() as connection:
+            return self._remember(self.inspect(connection))
+
+    def _remember(self, layout: Layout) -> Layout:
+        # An equal layout stays the same object, since statements are built once for each.
+        if (known := self.known) is None or not layout.matches(known):
+            known = self._memory.layout = layout
+        return known
+
     def inspect(self, connection: sa.Connection) -> Layout:
-        """The state of the tables now. One query, if they are up to date."""
-        version = sa.table(self.names.version, sa.column("version_num"), schema=self.names.schema)
-        adoption = self.own.adoption
-        query = sa.select(
-            version.c.version_num, adoption.c.kind, adoption.c.uses_sequence
-        ).select_from(version.join(adoption, sa.true()))
-        try:
-            rows = connection.execute(query).all()
-        except exc.DBAPIError as error:
-            if self._dialect.classify(error) is Fault.UNAVAILABLE:
-                raise
-            connection.rollback()
-            if not self._has_tables(connection):
-                return Layout()
-            rows = connection.execute(query).all()  # they may have appeared this instant
-        light, heavy = (
-            max((row[0] for row in rows if row[0].startswith(branch)), default="")
-            for branch in ("light", "heavy")
-        )
-        sequenced = frozenset(kind for _, kind, uses_sequence in rows if uses_sequence)
-        unsure = light == TABLES or (light and self.extra_columns)
-        return Layout(light, heavy, sequenced, self._absent(connection) if unsure else {})
-
-    def _has_tables(self, connection: sa.Connection) -> bool:
-        inspector, schema = sa.inspect(connection), self.names.schema
-        return (schema is None or inspector.has_schema(schema)) and all(
-            inspector.has_table(name, schema) for name in (self.names.version, self.names.adoption)
-        )
-
-    def _absent(self, connection: sa.Connection) -> dict[str, frozenset[str]]:
-        wanted = {
-            "task": [*TaskExtended._columns.values(), *self.extra_columns],
-            "group": [*TaskSet._columns.values()],
-        }
-        inspector, absent = sa.inspect(connection), {}
-        for place in self.names.places:
-            have = {
-                each["name"].lower() for each in inspector.get_columns(place.name, place.schema)
-            }
-            if lacks := {each.key for each in wanted[place.kind] if each.name.lower() not in have}:
-                absent[place.kind] = frozenset(lacks)
-        return absent
+        """The state of the tables now, by the catalog. SchemaError if one is someone else's."""
+        return self._survey.look(connection)
 
     def describe_missing(self, layout: Layout) -> str:
         if not layout.light:
             tables = ", ".join(sorted(name for _, name in self.names.tables()))
             return f"The backend's tables ({tables}) are not all set up"
-        lacks = [
+        lacks = [f"The database lacks {', '.join(layout.missing)}"] if layout.missing else []
+        lacks += [
             f"{place} lacks {', '.join(sorted(columns))}"
             for place in self.names.places
             if (columns := layout.lacks(place.kind))
         ]
-        return "; ".join(lacks) or f"The revision {COLUMNS} is not recorded"
+        return "; ".join(lacks) or f"The revision {LIGHT[-1]} is not recorded"
 
-    def _prepare(self, auto_migrate: bool) -> Layout:
+    def ids_behind(self, connection: sa.Connection, place: Place) -> int:
+        """How many ids must be drawn before none can clash. Finding out may use one up."""
+        layout = self.known or self.inspect(connection)
+        if layout.distributed:  # there, nothing keeps ids unique
+            return 0
+        return self._dialect.admin.ids_behind(connection, place, place.kind in layout.sequenced)
+
+    def catch_up_ids(self, connection: sa.Connection, place: Place) -> None:
+        """Move a table's source of ids past the ids that it holds. `connection` autocommits."""
+        layout = self.known or self.inspect(connection)
+        sequenced = place.kind in layout.sequenced
+        if not layout.distributed and self._dialect.admin.catch_up(connection, place, sequenced):
+            logger.warning("The id sequence of %s was behind its rows, and was moved on.", place)
+
+    def migrator(self, connection: sa.Connection) -> "Migrator":
+        # Imported here: most processes never need Alembic, which is slow to load.
+        with quiet_alembic():
+            from .migrator import Migrator
+        return Migrator(connection, self.names, self.extra_columns)
+
+    def _prepare(self, auto_migrate: bool, *, glance: bool = False) -> Layout:
         """Apply the light changes, with back-off: other processes may be at the same work."""
         retries, trouble = 0, None
         while True:
             with self._engine.connect() as connection:
-                layout = self.inspect(connection)
-                if layout.light >= COLUMNS and not layout.absent:
+                look = self._survey.glance if glance and not retries else self._survey.look
+                layout = look(connection)
+                is_whole = layout.light >= LIGHT[-1] and not layout.absent
+                if layout.usable and (is_whole or not auto_migrate):
                     return layout
                 if not auto_migrate:
                     raise SchemaError(
                         f"{self.describe_missing(layout)}. Run {MIGRATE}, or apply what it prints "
                         "with --sql. Workers and clients do this only with database_auto_migrate."
                     )
-                contended = is_contention(self._dialect, trouble)
-                # Either the table is busy, or a crowd of other processes is finding that out.
-                table_busy = "ALTER TABLE" in str(getattr(trouble, "statement", "")) or retries > 2
-                if contended and table_busy and layout.light:
-                    if layout.absent and self.known is None:
-                        logger.warning(
-                            "%s, and is too busy to alter now. Results are stored without those "
-                            "columns until it can be.",
-                            self.describe_missing(layout),
-                        )
+                if trouble is not None and self._can_do_without(layout, trouble, retries):
                     return layout
                 if retries > _PREPARE_RETRIES:
-                    if trouble is not None and contended:
+                    if trouble is not None and is_contention(self._dialect, trouble):
                         raise trouble  # for the caller to try again
                     cause = describe(trouble) if trouble else "it had no effect"
                     raise SchemaError(
@@ -197,12 +200,27 @@ class Schema:
             if trouble is not None:
                 time.sleep(get_exponential_backoff_interval(10, retries, 500, True) / 1000)
 
-    def _migrate(self, connection: sa.Connection) -> Exception | None:
-        # Imported here: most processes never need Alembic, which is slow to load.
-        from .migrator import RETRYABLE, Migrator
+    def _can_do_without(self, layout: Layout, trouble: Exception, retries: int) -> bool:
+        """Whether to carry on with the columns that there are."""
+        statement = str(getattr(trouble, "statement", ""))
+        # Either the table cannot be altered now, or a crowd of other processes is finding that out.
+        is_final = "ALTER TABLE" in statement or "LOCK TABLE" in statement or retries > 2
+        is_busy = is_contention(self._dialect, trouble)
+        if not (is_final and layout.light and not layout.missing and (is_busy or layout.usable)):
+            return False
+        if layout.absent and not layout.matches(self.known):
+            logger.warning(
+                "%s, and %s. Results are stored without those columns until it can be.",
+                self.describe_missing(layout),
+                "is too busy to alter now" if is_busy else f"was not altered: {describe(trouble)}",
+            )
+        return True
 
+    def _migrate(self, connection: sa.Connection) -> Exception | None:
+        with quiet_alembic():
+            from .migrator import RETRYABLE
         try:
-            Migrator(connection, self.names, self.extra_columns).start_up()
+            self.migrator(connection).start_up()
         except RETRYABLE as error:
             return error
         return None
@@ -212,8 +230,8 @@ class Schema:
         self._pause = min(self._pause * 2, _LONGEST_PAUSE)
         time.sleep(random.uniform(self._pause / 2, self._pause))
         try:
-            layout = self._memory.layout = self._prepare(auto_migrate=True)
+            layout = self._remember(self._prepare(auto_migrate=True))
         except (exc.SQLAlchemyError, SchemaError) as error:
             logger.debug("The missing columns must wait: %s", describe(error))
-            return 0
-        return 0 if layout.absent else None
+            return None  # until the tables are next used
+        return 0 if layout.absent and not layout.usable else None

@@ -5,7 +5,7 @@ import sqlalchemy as sa
 from celery.app.task import Context
 from celery.exceptions import BackendStoreError
 
-from celery_sqlresults import ValueTooLargeError, migrate, migration_sql
+from celery_sqlresults import TaskExtended, ValueTooLargeError, migrate, migration_sql
 from celery_sqlresults.db.dialects import pgnames
 from tests.conftest import app_for
 from tests.fixtures.load import load
@@ -79,7 +79,7 @@ def test_start_up_builds_no_index_and_rewrites_nothing(database, make_app, state
     assert make_app(database_engine_callback=statements).backend
     touching = [each for each in statements.starting("ALTER", "CREATE INDEX") if "meta " in each]
     assert all("ADD COLUMN" in each for each in touching)
-    assert len(database.table().c) == 21
+    assert len(database.table().c) == len(TaskExtended.__table__.c)
 
 
 @pytest.mark.on("postgresql", "mariadb")

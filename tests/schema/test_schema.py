@@ -170,34 +170,14 @@ def test_printed_sql_does_what_auto_migrate_may_not(make_app, database, statemen
 
 def test_schema_from_a_newer_release_is_used_as_it_is(backend, make_app, database, statements):
     database.sql("ALTER TABLE celery_taskmeta ADD COLUMN future integer")
-    database.sql("UPDATE celery_taskmeta_version SET version_num = replace(version_num, '2', '9')")
+    database.sql(
+        "UPDATE celery_taskmeta_version SET version_num = replace(version_num, '_0', '_9')"
+    )
     newer = make_app(database_engine_callback=statements)
     newer.backend.mark_as_done("t", 1)
     migrate(newer)
     assert newer.backend.get_result("t") == 1
     assert not statements.starting(*DDL)
-
-
-@pytest.fixture
-def limited_url(database, kind):
-    """For a user who may only read and write the tables that exist once it is called."""
-    user = f"limited_{uuid.uuid4().hex[:8]}"
-    account = f"{user}@'127.0.0.1'" if kind == "mariadb" else user
-    url = sa.make_url(database.url).set(username=user)
-    database.sql(f"CREATE USER {account}")
-
-    def grant(rights="SELECT, INSERT, UPDATE, DELETE"):
-        if kind == "mariadb":
-            database.sql(f"GRANT {rights} ON {url.database}.* TO {account}")
-        else:
-            database.sql(f"GRANT {rights} ON ALL TABLES IN SCHEMA public TO {user}")
-            database.sql(f"GRANT UPDATE ON ALL SEQUENCES IN SCHEMA public TO {user}")
-        return str(url)
-
-    yield grant
-    if kind != "mariadb":
-        database.sql(f"DROP OWNED BY {user}")
-    database.sql(f"DROP USER {account}")
 
 
 @pytest.mark.on("postgresql", "mariadb")

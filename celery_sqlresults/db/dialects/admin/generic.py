@@ -1,9 +1,12 @@
 """What any database can be asked, which is little."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import sqlalchemy as sa
+from sqlalchemy import exc
+
+from ....config.names import Names, Place
 
 # Writers queue behind a schema change that waits for a lock, so it must not wait long.
 LOCK_TIMEOUT = 0.15
@@ -11,11 +14,49 @@ LOCK_TIMEOUT = 0.15
 
 class Admin:
     wide_integers: type = sa.BigInteger  # the reflected types that hold 64 bits
+    move_sequence = "ALTER SEQUENCE {name} RESTART WITH {next}"
 
     @contextlib.contextmanager
-    def migrating(self, connection: sa.Connection, lock: str, *, start_up: bool) -> Iterator[None]:
+    def migrating(
+        self,
+        connection: sa.Connection,
+        lock: str,
+        *,
+        start_up: bool,
+        altering: Sequence[Place] = (),
+    ) -> Iterator[None]:
         """Keep other migrations out and lock waits short, as far as the database can."""
         yield
+
+    def can_distribute(self) -> sa.ColumnElement[int]:
+        """1 if the server can spread tables over a cluster, else 0."""
+        return sa.literal_column("0")
+
+    def distributed(self, connection: sa.Connection, names: Names) -> set[str]:
+        """Which of the tables are spread so, if it can."""
+        return set()
+
+    def ids_behind(self, connection: sa.Connection, place: Place, sequenced: bool) -> int:
+        if not sequenced:
+            return 0
+        highest = highest_id(connection, place)
+        return max(0, highest + 1 - _draw(connection, place))
+
+    def catch_up(self, connection: sa.Connection, place: Place, sequenced: bool) -> bool:
+        """Move the source of a table's ids past its highest. False if it was past already."""
+        if not self.ids_behind(connection, place, sequenced):
+            return False
+        highest = highest_id(connection, place)
+        name = connection.dialect.identifier_preparer.format_sequence(_sequence(place))
+        try:
+            connection.exec_driver_sql(self.move_sequence.format(name=name, next=highest + 1))
+        except exc.DBAPIError as error:
+            if error.connection_invalidated:
+                raise
+            connection.rollback()
+        while _draw(connection, place) < highest:  # all the way, if this user may only draw
+            pass
+        return True
 
     def table_bytes(self, connection: sa.Connection, table: sa.Table) -> int | None:
         return None
@@ -29,8 +70,23 @@ class Admin:
         return None
 
 
+def highest_id(connection: sa.Connection, place: Place) -> int:
+    table = sa.table(place.name, sa.column("id"), schema=place.schema)
+    return int(connection.scalar(sa.select(sa.func.max(table.c.id))) or 0)
+
+
+def _sequence(place: Place) -> sa.Sequence:
+    return sa.Sequence(place.sequence, schema=place.schema)
+
+
+def _draw(connection: sa.Connection, place: Place) -> int:
+    return int(connection.execute(sa.select(_sequence(place).next_value())).scalar_one())
+
+
 @contextlib.contextmanager
-def explicit_transaction(connection: sa.Connection, begin: str) -> Iterator[None]:
+def explicit_transaction(
+    connection: sa.Connection, begin: str, end: str = "COMMIT"
+) -> Iterator[None]:
     """A transaction of a kind that SQLAlchemy cannot begin, on an autocommitting connection."""
     connection.exec_driver_sql(begin)
     try:
@@ -39,4 +95,4 @@ def explicit_transaction(connection: sa.Connection, begin: str) -> Iterator[None
         if not connection.invalidated:
             connection.exec_driver_sql("ROLLBACK")
         raise
-    connection.exec_driver_sql("COMMIT")
+    connection.exec_driver_sql(end)

@@ -2,18 +2,28 @@
 
 import contextlib
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy import event, exc
 
+from ....config.names import Place
 from . import generic
 
 
 class MySQLAdmin(generic.Admin):
+    move_sequence = "SELECT SETVAL({name}, {next}, 0)"  # MariaDB's, which never goes back
+
     @contextlib.contextmanager
-    def migrating(self, connection: sa.Connection, lock: str, *, start_up: bool) -> Iterator[None]:
+    def migrating(
+        self,
+        connection: sa.Connection,
+        lock: str,
+        *,
+        start_up: bool,
+        altering: Sequence[Place] = (),
+    ) -> Iterator[None]:
         name = sa.func.concat(f"sqlresults.{zlib.crc32(lock.encode())}.", _DATABASE_HASH)
         try:
             # On Galera this locks one node only. There, steps collide harmlessly and are retried.

@@ -1,23 +1,46 @@
 """Migrating and inspecting PostgreSQL."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import sqlalchemy as sa
 
-from ..pgnames import lock_key, regclass
-from . import generic
+from ....config.names import Names, Place
+from ..pgnames import lock_key, quoted, regclass
+from . import generic, pgids
+from .pglocks import displace_autovacuum, short_transaction
 
 
 class PostgreSQLAdmin(generic.Admin):
     @contextlib.contextmanager
-    def migrating(self, connection: sa.Connection, lock: str, *, start_up: bool) -> Iterator[None]:
-        # All of it is local to the transaction, so it is safe through PgBouncer.
-        with generic.explicit_transaction(connection, "BEGIN ISOLATION LEVEL READ COMMITTED"):
-            connection.exec_driver_sql("SET LOCAL statement_timeout = 0")
-            connection.exec_driver_sql(f"SET LOCAL lock_timeout = {generic.LOCK_TIMEOUT * 1000:g}")
+    def migrating(
+        self,
+        connection: sa.Connection,
+        lock: str,
+        *,
+        start_up: bool,
+        altering: Sequence[Place] = (),
+    ) -> Iterator[None]:
+        with short_transaction(connection):
             connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({lock_key(lock)})")
+            displace_autovacuum(connection, altering, patience=5 if start_up else 60)
             yield
+
+    def can_distribute(self) -> sa.ColumnElement[int]:
+        return sa.literal_column("(to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL)::int")
+
+    def distributed(self, connection: sa.Connection, names: Names) -> set[str]:
+        query = sa.text(
+            "SELECT name FROM unnest(CAST(:names AS text[])) AS name, pg_dist_partition "
+            "WHERE logicalrelid = to_regclass(name) AND partmethod = 'h'"
+        )
+        return set(connection.scalars(query, {"names": [quoted(*t) for t in names.tables()]}))
+
+    def ids_behind(self, connection: sa.Connection, place: Place, sequenced: bool) -> int:
+        return pgids.behind(connection, place, sequenced)
+
+    def catch_up(self, connection: sa.Connection, place: Place, sequenced: bool) -> bool:
+        return pgids.catch_up(connection, place, sequenced)
 
     def table_bytes(self, connection: sa.Connection, table: sa.Table) -> int | None:
         size = sa.func.pg_total_relation_size(regclass(table.schema, table.name))

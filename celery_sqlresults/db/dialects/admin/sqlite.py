@@ -1,10 +1,11 @@
 """Migrating and inspecting SQLite."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import sqlalchemy as sa
 
+from ....config.names import Place
 from . import generic
 
 
@@ -12,7 +13,14 @@ class SQLiteAdmin(generic.Admin):
     wide_integers = sa.Integer
 
     @contextlib.contextmanager
-    def migrating(self, connection: sa.Connection, lock: str, *, start_up: bool) -> Iterator[None]:
+    def migrating(
+        self,
+        connection: sa.Connection,
+        lock: str,
+        *,
+        start_up: bool,
+        altering: Sequence[Place] = (),
+    ) -> Iterator[None]:
         with generic.explicit_transaction(connection, "BEGIN IMMEDIATE"):
             yield
 

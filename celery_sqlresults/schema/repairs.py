@@ -1,0 +1,57 @@
+"""What no revision can know of: a subclass's columns, and what was dropped after they ran."""
+
+from datetime import datetime, timezone
+from types import ModuleType
+
+import sqlalchemy as sa
+from alembic import op
+
+from .catalog import Catalog
+from .survey import CELERYS_COLUMNS, Column, Survey
+
+
+def restore_columns(catalog: Catalog, survey: Survey) -> None:
+    """Those that come with their table, so that no revision would add them."""
+    for place in catalog.names.places:
+        celerys = [each for each in survey.wanted(place) if each.key in CELERYS_COLUMNS[place.kind]]
+        if catalog.has_table(place.schema, place.name):
+            _add(catalog, place.schema, place.name, celerys)
+    for table in (survey.own.chords, survey.own.members):
+        if catalog.has_table(table.schema, table.name):
+            _add(catalog, table.schema, table.name, [each for each in table.c if each.nullable])
+
+
+def add_extra_columns(catalog: Catalog, survey: Survey) -> None:
+    if survey.extra_columns:
+        _add(catalog, catalog.names.schema, catalog.names.task_table, [*survey.extra_columns])
+
+
+def _add(catalog: Catalog, schema: str | None, table: str, columns: list[Column]) -> None:
+    present = catalog.table_columns(schema, table)
+    for column in columns:
+        if column.name.lower() not in present:
+            op.add_column(table, sa.Column(column.name, column.type), schema=schema)
+
+
+def renew_adoption(catalog: Catalog, survey: Survey, first: ModuleType) -> None:
+    """A table that is made again, by us or by `db+`, may number its rows in another way.
+
+    `first` is the revision that decided how at adoption.
+    """
+    adoption = survey.own.adoption
+    if not catalog.has_table(adoption.schema, adoption.name):
+        return
+    noted = {row.kind: row.uses_sequence for row in catalog.rows(sa.select(adoption))}
+    for place in catalog.names.places:
+        present = catalog.columns(place)
+        lost_sequence = noted.get(place.kind) and not catalog.has_sequence(place)
+        if place.kind not in noted or ("checksum" in present and not lost_sequence):
+            continue
+        last_id, uses_sequence = 0, first.offers_sequences(catalog)
+        if present:
+            ids = sa.table(place.name, sa.column("id"), schema=place.schema).c.id
+            last_id = catalog.rows(sa.select(sa.func.max(ids)))[0][0] or 0
+            uses_sequence = first.needs_sequence(catalog, place, present["id"], last_id)
+        now = datetime.now(timezone.utc).replace(tzinfo=None)
+        renewal = sa.update(adoption).where(adoption.c.kind == place.kind)
+        op.execute(renewal.values(date_adopted=now, last_id=last_id, uses_sequence=uses_sequence))
