@@ -1,15 +1,16 @@
 """A drop-in SQL result backend for Celery. Only the names in ``__all__`` are public."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from .backend import DatabaseBackend
     from .errors import SchemaError, ValueTooLargeError
     from .models import Task, TaskExtended, TaskSet
     from .operations.migration import alembic_filter, migrate, migration_sql
+    from .operations.public import check, open_chords, retry, show, stats
     from .session import SessionManager, session_cleanup
-    from .waiting.waits import wait
+    from .waiting import wait
 
 __all__ = [
     "DatabaseBackend",
@@ -20,17 +21,31 @@ __all__ = [
     "TaskSet",
     "ValueTooLargeError",
     "alembic_filter",
+    "check",
     "migrate",
     "migration_sql",
+    "open_chords",
+    "retry",
     "session_cleanup",
+    "show",
+    "stats",
     "wait",
 ]
 
+_HOMES = {
+    "backend": ("DatabaseBackend",),
+    "errors": ("SchemaError", "ValueTooLargeError"),
+    "models": ("Task", "TaskExtended", "TaskSet"),
+    "operations.migration": ("alembic_filter", "migrate", "migration_sql"),
+    "operations.public": ("check", "open_chords", "retry", "show", "stats"),
+    "session": ("SessionManager", "session_cleanup"),
+    "waiting": ("wait",),
+}
 
-def __getattr__(name: str) -> Any:
+
+def __getattr__(name: str) -> object:
     # Lazy, because every `celery` command imports this package for its command-line plugin.
-    if name in __all__:
-        for home in ("errors", "models", "session", "waiting", "backend", "operations"):
-            if found := getattr(import_module(f"{__name__}.{home}"), name, None):
-                return found
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,10 +1,9 @@
 """Celery's backend interface, translated into calls on the parts."""
 
 import dataclasses
-import itertools
 import logging
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from datetime import datetime, timedelta
+from datetime import timedelta
 from functools import cached_property, partial
 from typing import Any
 
@@ -27,7 +26,7 @@ from .models import Task, TaskSet, chosen_models
 from .results import requests, sending
 from .results.expiry import Expiry, Lifetimes
 from .results.reading import Meta
-from .results.search import Filters, Search
+from .results.search import find
 from .results.store import Row
 from .runtime import outbox as worker
 from .runtime.forks import this_process
@@ -256,32 +255,16 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             lambda: self.parts.store.tasks.exists(checked_key(task_id))
         )
 
-    def search(
-        self,
-        *,
-        state: str | None = None,
-        name: str | None = None,
-        worker: str | None = None,
-        queue: str | None = None,
-        since: datetime | None = None,
-        until: datetime | None = None,
-        limit: int | None = None,
-    ) -> Iterator[dict[str, Any]]:
+    def search(self, *, limit: int | None = None, **filters: Any) -> Iterator[dict[str, Any]]:
         """Stream the tasks that match, the most recently written first. Naive times are UTC."""
-        if not self.extended_result and (name, worker, queue) != (None, None, None):
-            raise ImproperlyConfigured(
-                "A task's name, worker and queue are stored only with result_extended = True."
-            )
-        if limit is not None and limit < 0:
-            raise ValueError(f"limit must be zero or more, not {limit}.")
-        if state is not None and state.upper() in states.ALL_STATES:
-            state = state.upper()
-        rows = Search(self.parts.store, self.parts.retrier.briefly).rows(
-            Filters(state, name, worker, queue, since, until), limit
-        )
-        return (
-            {**self.parts.reader.meta(row), "date_written": row["date_done"]}
-            for row in itertools.islice(rows, limit)
+        parts = self.parts
+        return find(
+            parts.store,
+            parts.retrier.briefly,
+            parts.reader.meta,
+            self.extended_result,
+            limit,
+            **filters,
         )
 
     # Waiting

@@ -40,6 +40,12 @@ def utcnow() -> datetime:
     return datetime.now(timezone.utc).replace(tzinfo=None)
 
 
+def _index(name: str, columns: tuple[str, ...]) -> sa.Index:
+    """Few rows have an optional column, and the others stay out of its index where they can."""
+    where = sa.text(f"{columns[0]} IS NOT NULL") if columns[0] in OPTIONAL_COLUMNS else None
+    return sa.Index(name, *columns, postgresql_where=where, sqlite_where=where)
+
+
 class Model:
     """Maps each subclass to a table of its own, so that no class is ever changed in place."""
 
@@ -72,7 +78,11 @@ class Model:
             sa.MetaData(),
             sa.Column("id", Key, sa.Sequence(cls._sequence, schema=schema), primary_key=True),
             *(column._copy() for column in cls._columns.values()),
-            *(sa.Index(derived(name, end), *columns) for end, columns in cls._indexes.items()),
+            *(
+                _index(derived(name, end), columns)
+                for end, columns in cls._indexes.items()
+                if set(columns) <= set(cls._columns)
+            ),
             schema=schema,
             sqlite_autoincrement=True,
         )
@@ -143,7 +153,11 @@ class Task(Model):
 
     __tablename__ = TASK_TABLE
     _sequence = TASK_SEQUENCE
-    _indexes: ClassVar = {"date_done_idx": ("date_done",), "status_idx": ("status", "date_done")}
+    _indexes: ClassVar = {
+        "date_done_idx": ("date_done",),
+        "status_idx": ("status", "date_done"),
+        "expires_idx": ("expires_after", "date_done"),
+    }
 
     task_id: Mapped[str] = mapped_column(Identifier(155), unique=True)
     status: Mapped[str | None] = mapped_column(Identifier(50))

@@ -1,13 +1,17 @@
 """Database URLs: tidying what people type, choosing a driver, hiding passwords."""
 
 import re
+from collections.abc import Mapping
+from importlib.metadata import version
 from importlib.util import find_spec
-from urllib.parse import unquote_plus
+from pathlib import Path
+from urllib.parse import unquote, unquote_plus
 
 from celery.exceptions import ImproperlyConfigured
 from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError
 
+from .names import Names
 from .values import trimmed
 
 # SQLAlchemy's name for the driver -> (its module, our extra), in order of preference.
@@ -19,6 +23,13 @@ _DRIVERS = {
 }
 _SECRET = re.compile(r"pass(?!file)|pwd|secret|token", re.IGNORECASE)
 _MASK = "**"
+_DATABASES = ("postgres", "postgresql", "mysql", "mariadb", "sqlite", "mssql", "oracle")
+# What follows the @ that SQLAlchemy takes to end the password.
+_AFTER_PASSWORD = re.compile(r"[^:]*://[^:/]*:[^@]*@(.*)", re.DOTALL)
+_SSL_MODES = ("DISABLED", "PREFERRED", "REQUIRED", "VERIFY_CA", "VERIFY_IDENTITY")
+_LIBPQ_MODES = dict(
+    zip(("DISABLE", "PREFER", "REQUIRE", "VERIFY_CA", "VERIFY_FULL"), _SSL_MODES, strict=True)
+)
 
 
 def tidy(url: str | URL | None) -> str:
@@ -32,6 +43,11 @@ def tidy(url: str | URL | None) -> str:
 
 def resolve(text: str) -> URL:
     """Parse a tidy URL and name an installed driver in it. No error repeats the URL."""
+    if _has_stray_at_sign(text):
+        raise ImproperlyConfigured(
+            "The result backend's URL has an @ that does not end the password. Write each @ in "
+            "the password, or after the host, as %40."
+        )
     try:
         url = make_url(text)
     except (ArgumentError, ValueError):
@@ -39,9 +55,7 @@ def resolve(text: str) -> URL:
             "The result backend's URL cannot be parsed. It should look like "
             "sqlresults+postgresql://user:password@host:5432/database."
         ) from None
-    if url.password and "@" in f"{url.host}{url.database}":
-        raise ImproperlyConfigured("Write the @ in the result backend's password as %40.")
-    url = _with_driver(url)
+    url = _with_ssl_mode(_with_driver(url))
     try:
         asynchronous = url.get_dialect().is_async
     except ArgumentError:
@@ -54,6 +68,83 @@ def resolve(text: str) -> URL:
             f"one. Start the URL with sqlresults+{url.get_backend_name()}://."
         )
     return url
+
+
+def _has_stray_at_sign(text: str) -> bool:
+    """Whether SQLAlchemy would take part of a password for the host, the database or an option."""
+    if re.match(
+        r"[^:]*://[^/]*:\d+/[^@]*\?\w+=[^@]*@[^/]*$", text
+    ):  # it ends a port, not a password
+        return True
+    rest = found[1] if (found := _AFTER_PASSWORD.match(text)) else ""
+    if "@" not in rest:
+        return False
+    # In an option's value an @ is harmless, unless a host and a database might follow it.
+    options = re.fullmatch(r"[^@?]*/[^@?]*\?(.*)", rest, re.DOTALL)
+    return not options or not all(
+        re.fullmatch(r"[^@]*|[a-z][\w-]{2,}=[^/:]*|[\w-]+=/.*", option)
+        for option in options[1].split("&")
+    )
+
+
+def _with_ssl_mode(url: URL) -> URL:
+    """Hosts hand out URLs with the mysql client's ssl-mode, which the drivers spell otherwise."""
+    driver = url.drivername.partition("+")[2]
+    if driver not in _MYSQL:
+        return url
+    query = {re.sub(r"(?i)^ssl-", "ssl_", key): value for key, value in url.query.items()}
+    keys = [key for key in query if key.lower() in ("ssl_mode", "sslmode")]
+    if not keys:
+        return url.set(query=query)
+    mode = str([query.pop(key) for key in keys][-1]).upper().replace("-", "_")
+    mode = _LIBPQ_MODES.get(mode, mode)
+    if mode not in _SSL_MODES:
+        raise ImproperlyConfigured(f"The URL's ssl-mode must be one of {', '.join(_SSL_MODES)}.")
+    if mode.startswith("VERIFY") and "ssl_ca" not in query:
+        raise ImproperlyConfigured(f"ssl-mode={mode} needs ssl-ca=<file> in the URL too.")
+    if driver == "mysqldb":
+        query["ssl_mode"] = mode
+    elif mode == "DISABLED":
+        query["ssl_disabled"] = "1"
+    elif mode != "PREFERRED":
+        if version("pymysql").startswith(("0.", "1.0.", "1.1.")):  # they fall back to plain text
+            raise ImproperlyConfigured(f"ssl-mode={mode} needs PyMySQL 1.2 or later.")
+        query["ssl_check_hostname"] = str(mode == "VERIFY_IDENTITY")
+    return url.set(query=query)
+
+
+def require_prefix(result_backend: object) -> None:
+    """Celery would look for a module by the database's name."""
+    found = re.match(r"(\w+)(\+\w+)?://", trimmed(str(result_backend)))
+    if found and found[1].lower() in _DATABASES:
+        raise ImproperlyConfigured(
+            f"The result backend's URL lacks its prefix: start it with sqlresults+{found[0]}."
+        )
+
+
+def require_database(url: URL, engine_options: Mapping[str, object], names: Names) -> None:
+    """MySQL, unlike the others, has no default database."""
+    given = engine_options.get("connect_args")
+    elsewhere = {*url.query, *engine_options, *(given if isinstance(given, Mapping) else ())}
+    if _DRIVERS.get(url.get_backend_name()) is _MYSQL and not (
+        url.database
+        or (names.schema and names.group_schema)
+        or elsewhere & {"database", "db", "creator", "init_command", "read_default_file"}
+    ):
+        raise ImproperlyConfigured(
+            "The result backend's URL names no database. Put one after the host, as in "
+            "sqlresults+mysql://user:password@host/database."
+        )
+
+
+def sqlite_file(url: URL) -> Path | None:
+    if url.get_backend_name() != "sqlite" or url.database in (None, "", ":memory:"):
+        return None
+    if "uri" not in url.query:
+        return Path(str(url.database)).absolute()
+    in_memory = url.query.get("mode") == "memory" or "vfs" in url.query
+    path = unquote(re.sub(r"^file:(//[^/]*)?", "", str(url.database)))
+    return None if in_memory or path == ":memory:" else Path(path).absolute()
 
 
 def _with_driver(url: URL) -> URL:
@@ -73,7 +164,8 @@ def _with_driver(url: URL) -> URL:
 
 def masked(text: str) -> str:
     """The URL with its password hidden, and those in its query and in an ODBC string."""
-    text = re.sub(r"^([\w+]+://[^:/]*:)[^@]*@", rf"\g<1>{_MASK}@", text)
+    password = "(?s:.*)" if _has_stray_at_sign(text) else "[^@]*"
+    text = re.sub(rf"^([\w+]+://[^:/]*:){password}@", rf"\g<1>{_MASK}@", text)
     return re.sub(r"(?<=[?&])([^=&]+)=([^&]*)", _masked_parameter, text)
 
 

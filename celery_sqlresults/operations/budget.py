@@ -1,13 +1,43 @@
 """How many connections a fleet needs."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypedDict
 
 from sqlalchemy.pool import QueuePool
 
 from ..db.engines import POOL_DEFAULTS
+from ..wiring import Parts
+from .access import exists
 
 POOLS = ("prefork", "threads", "gevent", "eventlet", "solo")
+
+
+class Budget(TypedDict, total=False):
+    processes: int
+    usual: int
+    worst: int | None
+    usual_during_deploy: int
+    worst_during_deploy: int | None
+    limit: int | None
+    in_use: int | None
+    verdict: str
+
+
+def connection_budget(
+    parts: Parts, hosts: int, concurrency: int | None, pool: str | None, clients: int
+) -> Budget:
+    conf, database = parts.app.conf, parts.database
+    pool = pool or (conf.worker_pool if conf.worker_pool in POOLS else "prefork")
+    if not (concurrency := concurrency or conf.worker_concurrency or (pool == "solo")):
+        raise ValueError("Give --concurrency, since worker_concurrency is not set.")
+    options, dialect = parts.settings.engine_options, database.dialect
+    needs = estimate(hosts, int(concurrency), pool, clients, options, dialect.can_notify)
+    use = exists(parts) and parts.retrier.briefly(
+        lambda: database.run(dialect.admin.connection_use)
+    )
+    needs["limit"], needs["in_use"] = use or (None, None)
+    needs["verdict"] = _verdict(needs)
+    return needs
 
 
 def estimate(
@@ -17,7 +47,7 @@ def estimate(
     clients: int,
     engine_options: Mapping[str, Any],
     listens: bool,
-) -> dict[str, int | None]:
+) -> Budget:
     """The worst case is None if the engine options put no cap on a process."""
     options = POOL_DEFAULTS | dict(engine_options)
     size, overflow = options["pool_size"], options["max_overflow"]
@@ -40,7 +70,7 @@ def estimate(
     }
 
 
-def verdict(needs: Mapping[str, Any]) -> str:
+def _verdict(needs: Budget) -> str:
     limit, worst = needs["limit"], needs["worst_during_deploy"]
     remedy = "Put PgBouncer or a proxy in front, or raise the server's limit"
     if limit is None:
@@ -53,6 +83,6 @@ def verdict(needs: Mapping[str, Any]) -> str:
             f"Usual use fits, and the worst case does not. {remedy}, or lower pool_size and "
             "max_overflow in database_engine_options."
         )
-    if worst + needs["in_use"] > limit:
+    if worst + (needs["in_use"] or 0) > limit:
         return "It fits only if the connections now in use are this fleet's own."
     return "It fits, beside the connections now in use."

@@ -2,28 +2,34 @@
 
 import time
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import sqlalchemy as sa
 from sqlalchemy import exc
 
-from ..backend import DatabaseBackend
 from ..chords.store import ChordStore
-from ..config.settings import Settings
+from ..config import Settings, urls
 from ..db.dialects.notices import notification
-from ..errors import MIGRATE, describe
-from ..results.expiry import Lifetimes
+from ..errors import MIGRATE, SchemaError, describe
 from ..results.store import Rows
-from ..schema.migrator import Migrator, is_heavy
-from ..schema.revisions import COLUMNS
+from ..schema.revisions import LIGHT
 from ..waiting.listener import listening
-from .migration import with_migrator
+from ..wiring import Parts
+from . import advice, rights
+from .access import exists, has_celerys_tables, knows_settings, readable
+from .cleanup import overdue
+from .gatherings import has_chord_tables
 
 OK, WARNING, ERROR = "ok", "warning", "error"
 
 _ID_LIMIT = 2**31 - 1
 _DAY = 86400  # beat's own schedule leaves an expired row for up to this long
 _COUNT_LIMIT = 100_000
+_SET_UP = f"The first worker or client to start sees to it, or run {MIGRATE}."
+
+# A level, a message and perhaps a fix.
+Words = Iterator[tuple[str, ...]]
 
 
 class Finding(NamedTuple):
@@ -33,161 +39,189 @@ class Finding(NamedTuple):
     fix: str | None = None
 
 
-class Health:
-    def __init__(self, backend: DatabaseBackend) -> None:
-        self._backend = backend
-        self._settings = Settings.read(backend.app.conf)
-        self._database = backend.parts.database
-        self._store = backend.parts.store
+def findings(parts: Parts, quick: bool = False) -> Iterator[Finding]:
+    """`quick` only reads: it tries no rights, draws no ids and sends no notification."""
+    return _Health(parts, quick).findings()
+
+
+def ids_used(parts: Parts, draw: bool = False) -> dict[str, float]:
+    """The share of each table's ids that is gone. To `draw` one sees past deleted rows too."""
+    store, wide = readable(parts), parts.database.dialect.admin.wide_integers
+
+    def measure(rows: Rows, connection: sa.Connection) -> float:
+        columns = sa.inspect(connection).get_columns(rows.place.name, rows.place.schema)
+        kind = next(column["type"] for column in columns if column["name"] == "id")
+        is_wide = isinstance(kind, wide)
+        source = rows.new_id.get("id") if draw and not is_wide else None
+        highest = sa.func.max(rows.table.c.id) if source is None else source
+        return int(connection.scalar(sa.select(highest)) or 0) / (2**63 if is_wide else _ID_LIMIT)
+
+    return {
+        str(rows.place): parts.database.run(partial(measure, rows))
+        for rows in (store.tasks, store.groups)
+    }
+
+
+class _Health:
+    def __init__(self, parts: Parts, quick: bool) -> None:
+        self._parts = parts
+        self._settings = Settings.read(parts.app.conf)  # those of `parts` never allow DDL
+        self._database, self._store = parts.database, parts.store
+        self._may_write = not quick
 
     def findings(self) -> Iterator[Finding]:
-        try:
-            self._backend.parts.retrier.briefly(
-                lambda: self._database.run(lambda c: c.scalar(sa.select(1)))
+        yield from self._named("settings", self._app_settings())
+        if not exists(self._parts):
+            level = WARNING if self._settings.auto_migrate else ERROR
+            message = f"{urls.sqlite_file(self._database.engine.url)} does not exist yet"
+            yield Finding(
+                level, "schema", message, _SET_UP if level == WARNING else f"Run {MIGRATE}."
             )
+            return
+        try:
+            run = partial(self._database.run, lambda c: c.scalar(sa.select(0)))
+            read_only = self._parts.retrier.briefly(run)
         except exc.SQLAlchemyError as error:
             fix = "Check the URL, the password and that the server is up."
             yield Finding(ERROR, "connection", describe(error), fix)
             return
-        yield Finding(OK, "connection", self._backend.as_uri())
-        later = (
-            self._heavy,
-            self._rights,
-            self._ids,
-            self._expiry,
-            self._chords,
-            self._notifications,
-        )
-        for check in (self._schema, *later):
-            name = check.__name__.lstrip("_")
-            try:
-                findings = [Finding(level, name, *words) for level, *words in check()]
-            except exc.SQLAlchemyError as error:
-                fix = "Grant this user SELECT, INSERT, UPDATE and DELETE on the backend's tables."
-                findings = [Finding(ERROR, name, describe(error), fix)]
-            yield from findings
-            if name == "schema" and findings[0].level != OK:
-                return
+        url = self._database.engine.url.render_as_string(hide_password=False)
+        yield Finding(OK, "connection", urls.masked(url))
+        if read_only and self._may_write:
+            fix = "Point the URL at the primary, or make it writable. Reading works."
+            yield Finding(ERROR, "rights", "the server is read-only", fix)
+            self._may_write = False
+        yield from self._named("schema", self._schema())
+        layout = self._parts.schema.known
+        if not (layout and has_celerys_tables(self._parts, layout)):
+            return
+        later = self._rollout, self._heavy, self._rights, self._ids, self._expiry, self._chords
+        for check in (*later, self._notifications):
+            yield from self._named(check.__name__.lstrip("_"), check())
 
-    def _schema(self) -> Iterator[tuple[str, ...]]:
-        schema = self._store.schema
-        layout = self._database.run(schema.inspect)
-        if layout.light >= COLUMNS and not layout.absent:
+    def _named(self, name: str, words: Words) -> list[Finding]:
+        try:
+            return [Finding(level, name, *rest) for level, *rest in words]
+        except SchemaError as error:
+            return [Finding(ERROR, name, describe(error))]
+        except exc.SQLAlchemyError as error:
+            fix = "Grant this user SELECT, INSERT, UPDATE and DELETE on the backend's tables."
+            return [Finding(ERROR, name, describe(error), fix)]
+
+    def _app_settings(self) -> Words:
+        app = self._parts.app
+        if self._may_write:  # in a command, where the tasks are not imported yet
+            app.loader.import_default_modules()
+        trouble: list[tuple[str, ...]] = [
+            (WARNING, f"{key} is no setting", f"Did you mean {meant}?")
+            for key, meant in advice.misspelt(app)
+        ]
+        trouble += [
+            (WARNING, message, "Until that is mended, its results are kept for ever.")
+            for message in advice.bad_lifetimes(app)
+        ]
+        known = (
+            "none is misspelt" if knows_settings(app) else "defaults: pass -A to check the app's"
+        )
+        yield from trouble or [(OK, known)]
+
+    def _schema(self) -> Words:
+        schema = self._parts.schema
+        layout = schema.accept_as_found()
+        if layout.usable and layout.light >= LIGHT[-1] and not layout.absent:
             yield OK, f"at {layout.light} and {layout.heavy or 'no heavy revision'}"
             return
         missing, place = schema.describe_missing(layout), schema.names.task
-        may_migrate = self._database.dialect.admin.may_migrate
+        if not layout.light and has_celerys_tables(self._parts, layout):
+            missing = advice.what_the_switch_does(self._parts)
+        may_migrate = partial(self._database.dialect.admin.may_migrate, schema=place.schema)
+        level = WARNING if layout.usable else ERROR
         if not self._settings.auto_migrate:
-            yield ERROR, f"{missing}, and database_auto_migrate is off", f"Run {MIGRATE}."
-        elif not self._database.run(lambda c: may_migrate(c, place.schema, place.name)):
-            yield (
-                ERROR,
-                f"{missing}, and this user may not change that",
-                f"Run {MIGRATE} as the owner.",
-            )
+            yield level, f"{missing}, and database_auto_migrate is off", f"Run {MIGRATE}."
+        elif not self._database.run(partial(may_migrate, table=place.name)):
+            fix = f"Run {MIGRATE} as the owner."
+            yield level, f"{missing}, and this user may not change that", fix
         else:
+            yield WARNING, missing, _SET_UP
+
+    def _rollout(self) -> Words:
+        if advice.needs_rollout_settings(self._parts):
             yield (
                 WARNING,
-                missing,
-                f"The first worker or client to start sees to it, or run {MIGRATE}.",
+                "db+ on Celery 5.5 or 5.6 seems to write here, and it can read only pickles",
+                'Until its last process is gone, set result_serializer = "pickle", '
+                'result_accept_content = ["json", "pickle"] and result_compression = None.',
             )
 
-    def _heavy(self) -> Iterator[tuple[str, ...]]:
-        def explain(migrator: Migrator) -> list[str]:
-            return [migrator.explain(script) for script in migrator.pending() if is_heavy(script)]
+    def _heavy(self) -> Words:
+        from ..schema.migrator import is_heavy  # Alembic is slow to load
 
-        pending = with_migrator(self._backend, explain)
+        with self._database.engine.connect() as connection:
+            migrator = self._parts.schema.migrator(connection)
+            heavy = (each for each in migrator.pending() if is_heavy(each))
+            pending = [migrator.explain(each) for each in heavy if migrator.has_work(each)]
         for step in pending:
             yield WARNING, f"pending {step}", f"Run {MIGRATE} at a quiet time."
         if not pending:
             yield OK, "no heavy change is pending"
 
-    def _rights(self) -> Iterator[tuple[str, ...]]:
-        store, own = self._store, self._store.schema.own
-        trials: dict[str, Any] = {}
-        inserted = {table: list(table.c) for table in (own.chords, own.members)}
-        for rows in (store.tasks, store.groups):
-            inserted[rows.table] = list(rows.table.c) if rows.new_id else rows.columns
-        # Statements that touch no row, which the server still checks the rights for.
-        never = sa.literal_column("1") == sa.literal_column("0")
-        for table, columns in inserted.items():
-            nothing, name = sa.select(*columns).where(never), table.fullname
-            trials |= {
-                f"SELECT on {name}": nothing,
-                f"INSERT on {name}": sa.insert(table).from_select(columns, nothing),
-                f"UPDATE on {name}": sa.update(table).where(never).values(content_type=""),
-                f"DELETE on {name}": sa.delete(table).where(never),
-            }
-        for rows in (store.tasks, store.groups):
-            if rows.new_id:
-                trials[f"use of the sequence {rows.place.sequence}"] = sa.select(rows.new_id["id"])
-        refusals = {right: self._refusal(trial) for right, trial in trials.items()}
-        if refused := {right: cause for right, cause in refusals.items() if cause}:
+    def _rights(self) -> Words:
+        if not self._may_write:
+            return
+        if refused := rights.refused(self._store):
             yield ERROR, next(iter(refused.values())), f"Grant {'; '.join(refused)}."
         else:
             yield OK, "this user can read and write every table"
 
-    def _refusal(self, statement: Any) -> str | None:
-        try:
-            self._database.run(lambda connection: connection.execute(statement).close())
-        except exc.DBAPIError as error:
-            return describe(error)
-        return None
-
-    def _ids(self) -> Iterator[tuple[str, ...]]:
-        shares = {
-            rows.place: self._ids_used(rows) for rows in (self._store.tasks, self._store.groups)
-        }
-        for place, share in shares.items():
+    def _ids(self) -> Words:
+        trouble, schema = list[tuple[str, ...]](), self._parts.schema
+        for place, share in ids_used(self._parts, draw=self._may_write).items():
             if share >= 0.5:
                 message = f"{place} has used {min(share, 1):.0%} of its 32-bit ids"
-                yield ERROR if share >= 1 else WARNING, message, f"Run {MIGRATE} to widen them."
-        if max(shares.values()) < 0.5:
-            yield OK, "far from their limit"
+                level = ERROR if share >= 1 else WARNING
+                trouble.append((level, message, f"Run {MIGRATE} to widen them."))
+        can_draw = self._may_write and self._store.layout.usable and not trouble
+        for each in schema.names.places if can_draw else ():
+            if behind := self._database.run(partial(schema.ids_behind, place=each)):
+                message = f"the id sequence of {each} is {behind:,} behind its rows"
+                trouble.append(
+                    (WARNING, message, f"The next store moves it on, as does {MIGRATE}.")
+                )
+        yield from trouble or [(OK, "far from their limit")]
 
-    def _ids_used(self, rows: Rows) -> float:
-        def measure(connection: sa.Connection) -> float:
-            columns = sa.inspect(connection).get_columns(rows.place.name, rows.place.schema)
-            kind = next(column["type"] for column in columns if column["name"] == "id")
-            if isinstance(kind, self._database.dialect.admin.wide_integers):
-                return 0
-            # The sequence, since cleanup may have deleted the highest rows.
-            highest = rows.new_id.get("id", sa.func.max(rows.table.c.id))
-            return int(connection.scalar(sa.select(highest)) or 0) / _ID_LIMIT
-
-        return self._database.run(measure)
-
-    def _expiry(self) -> Iterator[tuple[str, ...]]:
-        settings = self._settings
-        schedule = "Run `celery beat`, or `celery sqlresults cleanup` from cron."
-        lifetimes = settings.expires, settings.failure_expires, settings.chord_expires
-        overdue = Lifetimes(*(seconds and seconds + _DAY for seconds in lifetimes))
-        if count := sum(self._backend._expiry(overdue).count(_COUNT_LIMIT).values()):
+    def _expiry(self) -> Words:
+        if not knows_settings(self._parts.app):
+            yield OK, "not checked, since only the app knows how long to keep results: pass -A"
+            return
+        if count := overdue(self._parts, _COUNT_LIMIT, _DAY):
             amount = f"{'at least ' * (count >= _COUNT_LIMIT)}{count:,}"
-            yield WARNING, f"{amount} rows expired over a day ago: is cleanup scheduled?", schedule
-        elif settings.expires:
+            fix = "Run `celery beat`, or `celery -A proj sqlresults cleanup` from cron."
+            yield WARNING, f"{amount} rows expired over a day ago: is cleanup scheduled?", fix
+        elif self._settings.expires and self._store.layout.usable:
             yield OK, "no expired rows are piling up"
-        if not settings.expires:
+        if not self._settings.expires:
             yield (
                 WARNING,
                 "result_expires is off, so results are kept and beat schedules no cleanup",
                 "Set it, or schedule celery.backend_cleanup for the other expiry settings.",
             )
 
-    def _chords(self) -> Iterator[tuple[str, ...]]:
-        if count := ChordStore(self._store).total():
-            yield WARNING, f"{count} still open", "Let them end before going back to db+."
+    def _chords(self) -> Words:
+        if has_chord_tables(self._store) and (count := ChordStore(self._store).total()):
+            fix = "`celery sqlresults chords` lists them. Let them end before going back to db+."
+            yield WARNING, f"{count} still open", fix
         else:
             yield OK, "none open"
 
-    def _notifications(self) -> Iterator[tuple[str, ...]]:
-        dialect, store = self._database.dialect, self._store
-        if not dialect.can_notify:
+    def _notifications(self) -> Words:
+        if not self._may_write:
+            return
+        if not self._database.dialect.can_notify:
             yield OK, "this database has none, so waits poll"
             return
-        with listening(store) as hearing:
+        with listening(self._store) as hearing:
             if hearing is not None:
-                probe = notification(store.channel)
+                probe = notification(self._store.channel)
                 self._database.run(lambda c: c.execute(probe, {"task_id": "(check)"}).all())
                 deadline = time.monotonic() + 2
                 while time.monotonic() < deadline:

@@ -1,71 +1,128 @@
 """What `show` and `stats` say, as plain data."""
 
 from collections import Counter, defaultdict
-from typing import Any
+from datetime import datetime
+from typing import Any, NamedTuple
 
+import sqlalchemy as sa
 from celery import states
 
-from ..backend import DatabaseBackend
-from ..chords.store import ChordStore
-from ..chords.unrolling import PLACEHOLDER
-from ..results.search import Search
-from ..waiting.joining import leaves
+from ..db.dialects.generic import Expression
+from ..encoding.digests import error_type
+from ..results.filters import Filters
+from ..results.requests import searched_as
+from ..results.store import Store
+from ..wiring import Parts
+from .access import fetch, readable, search_of
+from .gatherings import find_chord, find_group, ids_starting
+from .tasks import find_task
+
+Report = dict[str, Any]
 
 
-def describe_id(backend: DatabaseBackend, id: str) -> list[dict[str, Any]]:
-    """The task, the group and the open chord with this id, whichever exist."""
-    found = []
-    if backend.task_result_exists(id):
-        found.append({"kind": "task", **backend.get_task_metas([id])[id]})
-    if group := backend.get_group_meta(id, cache=False):
-        members = [leaf.id for leaf in leaves(group["result"])]
-        metas = backend.get_task_metas(members)
-        found.append(
-            {
-                "kind": "group",
-                "taskset_id": id,
-                "date_done": group["date_done"],
-                "members": members,
-                "waiting_for": [
-                    m for m in members if metas[m]["status"] not in states.READY_STATES
-                ],
-            }
-        )
-    chords = ChordStore(backend.parts.store)
-    if chord := chords.chord(id):
-        members = chords.members(id)
-        found.append(
-            {
-                "kind": "chord",
-                "chord_id": id,
-                "date_created": chord["date_created"],
-                "members": [row["task_id"] for row in members if row["task_id"] != PLACEHOLDER],
-                "waiting_for": [row["task_id"] for row in members if row["awaited_by"]],
-            }
-        )
+class Failures(NamedTuple):
+    name: str | None
+    error: str | None
+    tasks: int
+
+
+class _Total(NamedTuple):
+    name: str | None
+    status: str | None
+    tasks: int
+    timed: int
+    seconds: float
+    longest: float
+
+
+def describe_id(parts: Parts, id: str) -> list[Report]:
+    """The task, the group and the open chord with this id, or with the one id that so begins."""
+    if found := _exactly(parts, id) or _exactly(parts, id.strip()):
+        return found
+    match ids_starting(parts, id.strip().removesuffix("...")):
+        case [whole]:
+            return _exactly(parts, whole)
+        case []:
+            return []
+        case several:
+            raise ValueError(f"Several ids start with {id!r}, such as {', '.join(several[:3])}.")
+
+
+def _exactly(parts: Parts, id: str) -> list[Report]:
+    found: list[Report] = []
+    if task := find_task(parts, id):
+        found.append({"kind": "task", **task.meta})
+    for each, key, date in (
+        (find_group(parts, id), "taskset_id", "date_done"),
+        (find_chord(parts, id), "chord_id", "date_created"),
+    ):
+        if each:
+            members = {"members": each.members, "waiting_for": each.waiting_for}
+            found.append({"kind": each.kind, key: id, date: each.date, **members})
     return found
 
 
-def statistics(backend: DatabaseBackend) -> dict[str, Any]:
-    store = backend.parts.store
-    totals = Search(store, backend.parts.retrier.briefly).totals()
+def failures(parts: Parts, since: datetime | None = None) -> list[Failures]:
+    """How many tasks failed, by name and exception, the commonest first."""
+    search, columns = search_of(parts), readable(parts).tasks.table.c
+    counts: Counter[tuple[str | None, str | None]] = Counter()
+    described = search.is_described()
+    if "exc_type" in columns:
+        keys = [columns.exc_type, *([columns.name] if "name" in columns else [])]
+        query = sa.select(sa.func.count(), *keys).group_by(*keys)
+        query = query.where(columns.status == states.FAILURE, described)
+        query = query.where(columns.date_done >= since) if since else query
+        for count, error, *name in fetch(parts, query):
+            counts[name[0] if name else None, error] += count
+    for hit in search.hits(
+        Filters((states.FAILURE,), since),
+        only=("result", "content_type", "checksum", "date_written"),
+        where=sa.case((described, 0), else_=1) == 1,
+    ):
+        found = error_type(search.decoded(hit.row, hit.row.get("result")))
+        counts[hit.row.get("name"), searched_as(found[1]) if found else None] += 1
+    ranked = sorted(counts.items(), key=lambda item: (-item[1], str(item[0])))
+    return [Failures(*key, count) for key, count in ranked]
+
+
+def statistics(parts: Parts) -> Report:
+    store = readable(parts)
+    totals = [_Total(*row) for row in fetch(parts, _totals(store))]
     by_name = defaultdict(list)
     for row in totals:
         by_name[row.name].append(row)
-    table_bytes = store.database.dialect.admin.table_bytes
+    table, table_bytes = store.tasks.table, store.database.dialect.admin.table_bytes
+    real = table.c.date_done.between(datetime(1970, 1, 1), datetime(9000, 1, 1))
     return {
         "table": str(store.tasks.place),
-        "bytes": store.database.run(lambda c: table_bytes(c, store.tasks.table)),
-        "oldest": min((row.oldest for row in totals if row.oldest), default=None),
+        "bytes": store.database.run(lambda c: table_bytes(c, table)),
+        "oldest": fetch(parts, sa.select(sa.func.min(table.c.date_done)).where(real))[0][0],
         **_summary(totals),
         "names": [
-            {"name": name, **_summary(by_name[name])}
-            for name in sorted(filter(None, by_name), key=str)
+            {"name": name, **_summary(by_name[name])} for name in sorted(filter(None, by_name))
         ],
+        "failures": [each._asdict() for each in failures(parts)],
     }
 
 
-def _summary(rows: list[Any]) -> dict[str, Any]:
+def _totals(store: Store) -> sa.Executable:
+    columns, dialect = store.tasks.table.c, store.database.dialect
+    keys: list[Expression] = [columns.status]
+    name: Expression = sa.null()
+    seconds: Expression = sa.null()
+    if "name" in columns:
+        keys.append(name := columns.name)
+    if "date_started" in columns and "date_written" in columns:
+        ours = dialect.same_instant(columns.date_done, columns.date_written)
+        seconds = sa.case(
+            (ours, dialect.seconds_between(columns.date_started, columns.date_written))
+        )
+    seconds = sa.cast(seconds, sa.Numeric(18, 6, asdecimal=False))
+    timing = sa.func.count(seconds), sa.func.sum(seconds), sa.func.max(seconds)
+    return sa.select(name, columns.status, sa.func.count(), *timing).group_by(*keys)
+
+
+def _summary(rows: list[_Total]) -> Report:
     counts: Counter[str] = Counter()
     for row in rows:
         counts[str(row.status)] += row.tasks

@@ -1,9 +1,10 @@
 """Storing, reading, searching and expiring results and groups."""
 
 from .expiry import Expiry, Lifetimes
+from .filters import Filters
 from .reading import Reader
 from .recording import Recorder
-from .search import Filters, Search
+from .search import Search
 from .store import Rows, Store
 
 __all__ = ["Expiry", "Filters", "Lifetimes", "Reader", "Recorder", "Rows", "Search", "Store"]

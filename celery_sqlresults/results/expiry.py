@@ -1,20 +1,23 @@
 """Deleting expired rows, in batches that each commit on their own."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
 from functools import partial
 from operator import methodcaller
-from typing import Any
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
 from celery import states
 
-from ..db.dialects.generic import Expression
+from ..config import Settings
+from ..db.dialects.generic import Dialect, Expression
 from ..db.retry import Persist
 from ..models import utcnow
-from ..schema.revisions import INDEXES
+from ..schema.revisions import INDEXES, LIFETIMES
 from .store import Rows, Store, chunks
+
+T = TypeVar("T")
 
 # Celery's own backend may have stamped a row in any zone, and none is further from UTC.
 ANY_ZONE = timedelta(hours=14)
@@ -24,11 +27,19 @@ SHORTEST_CHORD_LIFE = 7 * 86400.0
 
 @dataclass(frozen=True)
 class Lifetimes:
-    """In seconds. For `failures` and `chords`, None follows `results`; 0 keeps for ever."""
+    """In seconds. For `failures` and `chords`, None follows `results`; 0 keeps for ever.
+
+    A task's own result_expires is in its row, and comes before these.
+    """
 
     results: float | None
     failures: float | None = None
     chords: float | None = None
+    grace: float = 0  # added to each, a task's own included
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Lifetimes":
+        return cls(settings.expires, settings.failure_expires, settings.chord_expires)
 
 
 @dataclass(frozen=True)
@@ -43,11 +54,17 @@ class Expiry:
         self, store: Store, lifetimes: Lifetimes, batch_size: int, persist: Persist
     ) -> None:
         self._store = store
-        self._dialect = store.database.dialect
         self._lifetimes = lifetimes
         self._batch_size = batch_size
         self._persist = persist
         self._now = utcnow()
+
+    @property
+    def _dialect(self) -> Dialect:
+        return self._store.dialect
+
+    def cutoff(self, seconds: float) -> datetime:
+        return self._now - timedelta(seconds=seconds + self._lifetimes.grace)
 
     def run(self, progress: Callable[[int], object] = lambda deleted: None) -> dict[str, int]:
         removed = {"tasks": 0, "groups": 0, "chords": 0}
@@ -75,29 +92,51 @@ class Expiry:
             counts[label] += self._fetch(total)[0][0]
         return counts
 
-    def _run(self, work: Callable[[sa.Connection], Any]) -> Any:
+    def _run(self, work: Callable[[sa.Connection], T]) -> T:
         return self._persist(lambda: self._store.database.run(work))
 
-    def _fetch(self, query: Any) -> Any:
+    def _fetch(self, query: sa.Executable) -> Sequence[Any]:
         return self._run(lambda connection: connection.execute(query).all())
 
     def _passes(self) -> list[_Pass]:
+        if "expires_after" in self._store.layout.lacks("task"):
+            # It may have been added since, and rows that it keeps must not be deleted.
+            self._store.schema.recheck(auto_migrate=False)
         tasks, groups = self._store.tasks, self._store.groups
         results, failures = self._lifetimes.results, self._lifetimes.failures
         status, passes = tasks.table.c.status, []
+        own = tasks.table.c.get("expires_after")
+        follows_app = sa.true() if own is None else own.is_(None)
         if results:
-            expired = self._older_than(tasks, results)
+            expired = self._older_than(tasks, results) & follows_app
             if failures is not None:
                 expired &= (status != states.FAILURE) | status.is_(None)
             passes.append(_Pass("tasks", tasks, expired))
             passes.append(_Pass("groups", groups, self._older_than(groups, results)))
         if failures:
             expired = (status == states.FAILURE) & self._older_than(tasks, failures)
-            passes.append(_Pass("tasks", tasks, expired))
+            passes.append(_Pass("tasks", tasks, expired & follows_app))
+        if own is None:
+            return passes
+        for seconds in self._own_lifetimes(own):
+            passes.append(
+                _Pass("tasks", tasks, (own == seconds) & self._older_than(tasks, seconds))
+            )
         return passes
 
+    def _own_lifetimes(self, column: sa.Column[int]) -> Iterator[int]:
+        """Those in use: by hopping along their index or, until it is built, in one scan."""
+        if self._store.layout.heavy < LIFETIMES:
+            yield from (
+                row[0] for row in self._fetch(sa.select(column).where(column > 0).distinct())
+            )
+            return
+        seconds = 0
+        while seconds := self._fetch(sa.select(sa.func.min(column)).where(column > seconds))[0][0]:
+            yield seconds
+
     def _older_than(self, rows: Rows, seconds: float) -> Expression:
-        cutoff, columns = self._now - timedelta(seconds=seconds), rows.table.c
+        cutoff, columns = self.cutoff(seconds), rows.table.c
         in_any_zone = columns.date_done < cutoff - ANY_ZONE
         if "date_written" not in columns:
             return in_any_zone
@@ -158,7 +197,7 @@ class Expiry:
             seconds = max(results, SHORTEST_CHORD_LIFE)
         if not seconds:
             return None
-        cutoff = self._now - timedelta(seconds=seconds)
+        cutoff = self.cutoff(seconds)
         chords, members = self._store.schema.own.chords, self._store.schema.own.members
         active = sa.exists().where(
             members.c.chord_id == chords.c.chord_id, members.c.date_done >= cutoff

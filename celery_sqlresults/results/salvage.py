@@ -15,7 +15,6 @@ from ..errors import describe
 
 Column = sa.ColumnElement[Any]
 
-_NO_ROWS_FAULT = (Fault.UNAVAILABLE, Fault.CONTENDED, Fault.REFUSED, Fault.OUTDATED)
 _DATES = frozenset(key for key in Row.__annotations__ if key.startswith("date_"))
 _STAND_INS = {"task_id": "(unreadable)", "status": "(unreadable)"}
 
@@ -74,14 +73,15 @@ def _column_by_column(database: Database, columns: Sequence[Column], where: Expr
     return cast(Row, row)
 
 
-def _fetch(database: Database, query: sa.Executable) -> list[Row]:
+def _fetch(database: Database, query: "sa.Select[Any]") -> list[Row]:
+    keys = query.selected_columns.keys()
+
     def select(connection: sa.Connection) -> list[Row] | _Damage:
         try:
             result = connection.execute(query)
-            keys = list(result.keys())
             rows = [dict(zip(keys, values, strict=True)) for values in result.all()]
         except exc.DBAPIError as error:
-            if error.connection_invalidated or database.dialect.recognise(error) in _NO_ROWS_FAULT:
+            if database.dialect.classify(error) not in (Fault.PERMANENT, Fault.TOO_LARGE):
                 raise
             return _Damage(describe(error))
         except (ValueError, TypeError, OverflowError) as error:  # from a conversion

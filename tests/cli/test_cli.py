@@ -3,7 +3,7 @@ import os
 import pty
 import subprocess
 import sys
-from datetime import datetime, timedelta, timezone
+from datetime import datetime, timedelta
 
 import click
 import pytest
@@ -13,13 +13,14 @@ from celery.exceptions import ImproperlyConfigured
 from click.testing import CliRunner
 
 from celery_sqlresults import migrate
-from celery_sqlresults.cli import times
+from celery_sqlresults.cli.upkeep import duration
 from celery_sqlresults.models import utcnow
-from celery_sqlresults.results import search
+from celery_sqlresults.results import search, times
 from tests.conftest import app_for
 from tests.fixtures.load import load
 from tests.results.test_expiry import age, fill
-from tests.schema.test_schema import DDL, limited_url  # noqa: F401
+from tests.schema.conftest import limited_url  # noqa: F401
+from tests.schema.test_schema import DDL
 from tests.support.fleet import celery
 from tests.support.servers import PgBouncer, Postgres, free_port
 
@@ -120,7 +121,9 @@ def test_stats(filled, kind):
     [stats] = objects(filled, "stats")
     assert stats["states"] == {"SUCCESS": 2, "FAILURE": 1, "Half-Way": 1}
     assert stats["failure_rate"] == pytest.approx(1 / 3)
-    assert utcnow() - datetime.fromisoformat(stats["oldest"]) > timedelta(hours=4)
+    assert utcnow() - datetime.fromisoformat(stats["oldest"][:-1]) > timedelta(hours=4)
+    assert stats["oldest"].endswith("Z")
+    assert stats["failures"] == [{"name": "div", "error": "KeyError", "tasks": 1}]
     add, div = stats["names"]
     assert (add["name"], add["tasks"], div["failure_rate"], div["mean_seconds"]) == (
         "add",
@@ -159,7 +162,8 @@ def test_cleanup_shows_progress_on_a_terminal(backend, database):
     fill(database, backend, 3)
     ours, theirs = pty.openpty()
     command = [sys.executable, "-m", "celery", "--result-backend", f"sqlresults+{database.url}"]
-    subprocess.run([*command, "sqlresults", "cleanup"], stdout=theirs, stderr=theirs, check=True)
+    command += ["sqlresults", "cleanup", "--older-than", "1d"]
+    subprocess.run(command, stdout=theirs, stderr=theirs, check=True)
     assert b"100%" in os.read(ours, 9999)
 
 
@@ -218,7 +222,9 @@ def test_check_notices_a_pooler_and_budget_reads_the_real_limit(private):
     ("url", "words"),
     [
         ("sqlresults+mysql+pymysql://u:hunter2@127.0.0.1:{port}/d", "Can't connect"),
-        ("sqlresults+sqlite:////no/such/folder/results.db", "unable to open"),
+        ("sqlresults+sqlite:////no/such/folder/results.db", "folder /no/such/folder does not"),
+        ("sqlresults+mysql+pymysql://u:hunter2@127.0.0.1:{port}", "names no database"),
+        ("postgresql://u:hunter2@127.0.0.1:{port}/d", "sqlresults+postgresql://"),
         ("cache+memory://", "not a database"),
     ],
 )
@@ -232,23 +238,36 @@ def test_expected_failure_is_one_line(url, words):
     ("typed", "seconds"), [("90s", 90), (" 2H ", 7200), ("1.5 days", 129600), ("1h30m", 5400)]
 )
 def test_durations(typed, seconds):
-    assert times.duration(None, None, typed).total_seconds() == seconds
+    assert duration(None, None, typed).total_seconds() == seconds
 
 
 @pytest.mark.parametrize("typed", ["7", "0d", "-1d", "1M", "1mo", "1,5h", "", "9" * 30 + "d"])
 def test_unclear_durations_are_refused(typed):
     with pytest.raises(click.BadParameter):
-        times.duration(None, None, typed)
+        duration(None, None, typed)
 
 
 @pytest.mark.parametrize(
-    "typed", ["2026-03-01", "2026-03-01 00:00", "2026-03-01t09:00+09:00", "2026-03-01 00:00:00 UTC"]
+    "typed",
+    [
+        "2026-03-01",
+        "2026-03-01 00:00",
+        "2026-03-01t09:00+09:00",
+        "2026-03-01 00:00:00 UTC",
+        "2026/03/01",
+        "2026/3/1 0:00",
+        "2026.03.01",
+        "20260301",
+        "1 Mar 2026",
+        "March 1, 2026",
+        "2026-02-28 19:00 -05:00",
+    ],
 )
 def test_iso_times(typed):
-    assert times.moment(None, None, typed) == datetime(2026, 3, 1, tzinfo=timezone.utc)
+    assert times.moment(typed) == datetime(2026, 3, 1)
 
 
-@pytest.mark.parametrize("typed", ["01/02/2026", "2026", "2026-13-01", "yesterday"])
+@pytest.mark.parametrize("typed", ["01/02/2026", "2026", "2026-13-01", "", "7", "9" * 30 + "d"])
 def test_unclear_times_are_refused(typed):
-    with pytest.raises(click.BadParameter):
-        times.moment(None, None, typed)
+    with pytest.raises(ValueError, match="neither a time"):
+        times.moment(typed)

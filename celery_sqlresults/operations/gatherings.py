@@ -1,0 +1,126 @@
+"""Saved groups and open chords, and whom each is waiting for."""
+
+import uuid
+from datetime import datetime
+from typing import NamedTuple, cast
+
+import sqlalchemy as sa
+from celery import states
+
+from ..encoding.metas import Row, provenance
+from ..results.store import Store
+from ..wiring import Parts
+from .access import fetch, readable, search_of
+from .tasks import is_an_id, is_uuid, member_ids
+from .values import check_finite
+
+
+class Gathering(NamedTuple):
+    kind: str  # "group" or "chord"
+    id: str
+    date: datetime | None
+    members: list[str]
+    waiting_for: list[str]
+    body: str | None = None  # the name of a chord's
+
+
+class OpenChord(NamedTuple):
+    id: str
+    date_created: datetime
+    body: str | None
+    waiting: int
+
+
+def find_group(parts: Parts, id: str) -> Gathering | None:
+    store = readable(parts)
+    if not (is_an_id(id) and (found := parts.retrier.briefly(lambda: store.groups.read(id)))):
+        return None
+    row = cast(Row, found)
+    group = search_of(parts).decoded(row, row.get("result"))
+    check_finite(group)
+    members = list(member_ids(group))
+    tasks, dialect = store.tasks.table.c, store.database.dialect
+    query = sa.select(tasks.task_id).where(
+        dialect.among(tasks.task_id, "ids"), tasks.status.in_(sorted(states.READY_STATES))
+    )
+    step = dialect.max_ids - len(states.READY_STATES)
+    ready = {
+        each.task_id
+        for start in range(0, len(members), step)
+        for each in fetch(parts, query, ids=members[start : start + step])
+    }
+    waiting = [member for member in members if member not in ready]
+    return Gathering("group", id, provenance(row)[1], members, waiting)
+
+
+def find_chord(parts: Parts, id: str) -> Gathering | None:
+    if not (is_an_id(id) and has_chord_tables(readable(parts))):
+        return None
+    chords, members = parts.schema.own.chords.c, parts.schema.own.members.c
+    query = sa.select(chords.date_created, chords.body_task).where(chords.chord_id == id)
+    if not (found := fetch(parts, query)):
+        return None
+    its_own = sa.select(members.task_id, members.awaited_by).where(members.chord_id == id)
+    rows = fetch(parts, its_own.where(_is_a_task(members.task_id)).order_by(members.task_id))
+    waiting = [row.task_id for row in rows if row.awaited_by]
+    created, body = found[0]
+    return Gathering("chord", id, created, [row.task_id for row in rows], waiting, body)
+
+
+def open_chords(parts: Parts, limit: int | None = 100) -> list[OpenChord]:
+    """The oldest first."""
+    if not has_chord_tables(readable(parts)):
+        return []
+    chords, members = parts.schema.own.chords.c, parts.schema.own.members.c
+    query = sa.select(chords.chord_id, chords.date_created, chords.body_task)
+    found = fetch(parts, query.order_by(chords.date_created, chords.chord_id).limit(limit))
+    counting = (
+        sa.select(members.awaited_by, sa.func.count())
+        .where(members.awaited_by.in_(sa.bindparam("ids")), _is_a_task(members.task_id))
+        .group_by(members.awaited_by)
+    )
+    counts = {
+        chord_id: count
+        for start in range(0, len(found), 500)
+        for chord_id, count in fetch(
+            parts, counting, ids=[r[0] for r in found[start : start + 500]]
+        )
+    }
+    return [OpenChord(id, date, body, counts.get(id, 0)) for id, date, body in found]
+
+
+def ids_starting(parts: Parts, prefix: str, limit: int = 10) -> list[str]:
+    """Of tasks, groups and open chords."""
+    store = readable(parts)
+    keys = [store.tasks.key, store.groups.key]
+    keys += [parts.schema.own.chords.c.chord_id] * has_chord_tables(store)
+    found = {
+        id
+        for key in (keys if prefix and is_an_id(prefix) else ())
+        for (id,) in fetch(
+            parts, sa.select(key).where(key.startswith(prefix, autoescape=True)).limit(limit * 10)
+        )
+    }
+    return sorted(id for id in found if id.startswith(prefix))[:limit]
+
+
+def whole_id(parts: Parts, id: str) -> str:
+    """Completes a UUID that `list` shortened. Nothing else: order-1 is not short for order-12."""
+    if len(id) < 8 or is_uuid(id) or not is_uuid(id + str(uuid.UUID(int=0))[len(id) :]):
+        return id
+    found = ids_starting(parts, id)
+    if id in found or not found:
+        return id
+    if len(found) > 1:
+        raise ValueError(f"Several ids start with {id!r}, such as {', '.join(found[:3])}.")
+    return found[0] if is_uuid(found[0]) else id
+
+
+def has_chord_tables(store: Store) -> bool:
+    own = store.schema.own
+    return not {own.chords.fullname, own.members.fullname} & set(store.layout.missing)
+
+
+def _is_a_task(task_id: sa.ColumnElement[str]) -> sa.ColumnElement[bool]:
+    """A member in parentheses stands for those that are still to be sent."""
+    return task_id.not_like("(%)")
