@@ -1,27 +1,47 @@
 """Values to bytes and back, and text made fit for a column."""
 
+import json
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from decimal import Decimal
+from importlib import import_module
 from typing import Any
 
+from celery import Celery
 from kombu import serialization
 from kombu.exceptions import ContentDisallowed, DecodeError, EncodeError
+from kombu.utils import json as kombu_json
 from kombu.utils.encoding import ensure_bytes
 
 from ..errors import reraise_time_limit
-from . import compression, pickles
+from . import budget, compression, pickles
 
 MAX_ID_LENGTH = 155
 MAX_STATE_LENGTH = 50
 
-_JSON = "application/json"
+_JSON, _MSGPACK = "application/json", "application/x-msgpack"
 _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 
 
+def _typed_value(found: dict[str, object]) -> object:
+    value = kombu_json.object_hook(found)
+    if type(value) is Decimal:
+        budget.check_number(value)
+    return value
+
+
+# kombu builds one of these for each value, which takes longer than a small value does.
+_encode_json = kombu_json.JSONEncoder().encode
+_decode_json = json.JSONDecoder().decode
+_decode_typed_json = json.JSONDecoder(object_hook=_typed_value).decode
+
+
 class Codec:
+    """One app's serializers. Unless it accepts pickle, it reads within a budget."""
+
     def __init__(
         self,
-        app: Any,
+        app: Celery,
         serializer: str,
         accept: Collection[str] | None,
         compression_method: str | None = None,
@@ -32,75 +52,110 @@ class Codec:
         self._accept = serialization.prepare_accept_content(accept)
         self.content_type: str = serialization.registry.name_to_type[serializer]
 
-    def dumps(self, value: Any) -> bytes:
+    def dumps(self, value: object) -> bytes:
         try:
-            if self._serializer == "pickle":
-                payload = pickles.dumps(value)
-            else:
-                payload = ensure_bytes(serialization.dumps(value, self._serializer)[2])
+            payload = self._dump(value)
         except Exception as error:  # pickling runs the value's own code
             reraise_time_limit(error)
             raise EncodeError(
                 f"result_serializer is {self._serializer!r}, which cannot store this value: "
                 f"{error}. Return data that it can, or choose another result_serializer."
             ) from error
-        return compression.pack(payload, self._compression)
+        return compression.pack(payload, self._compression) if self._compression else payload
+
+    def _dump(self, value: object) -> bytes:
+        if self._serializer == "pickle":
+            return pickles.dumps(value)
+        encode = serialization.registry._encoders[self._serializer].encoder
+        payload: bytes = (
+            _encode_json(value).encode()
+            if encode is kombu_json.dumps
+            else ensure_bytes(encode(value))
+        )
+        return payload
 
     def loads(self, payload: bytes, content_type: str | None = None) -> Any:
         """Decode a value. One that Celery's own backend wrote has no content type."""
-        payload = compression.unpack(bytes(payload))
+        payload, size = bytes(payload), len(payload)
+        if payload.startswith(compression.MARKER):
+            payload = compression.unpack(payload)
+            if not (self._trusts_rows() or budget.affords_inflated(payload, size)):
+                raise budget.too_costly("inflates to far more than its size")
         if content_type is not None:
-            return self._load(payload, content_type)
+            return self._load(payload, content_type, size)
         if pickles.looks_pickled(payload):  # as all results up to Celery 5.6 are
-            return self._unpickle(payload)
+            return self._unpickle(payload, size)
         try:
-            return self._load(payload, self.content_type)
+            return self._load(payload, self.content_type, size)
         except DecodeError:
             # JSON is the one format strict enough to try blindly.
             if self.content_type == _JSON or not self._accepts(_JSON):
                 raise
-            return self._load(payload, _JSON)
+            return self._load(payload, _JSON, size)
 
     def _accepts(self, content_type: str) -> bool:
         if self._accept is None:
             return content_type not in serialization.registry._disabled_content_types
         return content_type in self._accept
 
-    def _load(self, payload: bytes, content_type: str) -> Any:
+    def _trusts_rows(self) -> bool:
+        return self._accepts(pickles.CONTENT_TYPE)
+
+    def _load(self, payload: bytes, content_type: str, size: int) -> object:
         if not self._accepts(content_type):
             raise ContentDisallowed(
                 f"The value is stored as {content_type}, which this app does not accept. "
                 "Add it to result_accept_content."
             )
         if content_type == pickles.CONTENT_TYPE:
-            return self._unpickle(payload)
+            return self._unpickle(payload, size)
         # Not kombu's loads, which hands back empty or unknown content undecoded.
         if (decode := serialization.registry._decoders.get(content_type)) is None:
             raise DecodeError(f"No serializer is registered for {content_type}.")
         try:
-            return decode(payload)
+            return self._decode(decode, payload, content_type)
+        except DecodeError:
+            raise
         except Exception as error:  # each serializer has errors of its own
             reraise_time_limit(error)
-            raise DecodeError(f"The stored value is not valid {content_type}: {error}") from error
+            reason = f"{str(error) or type(error).__name__:.300}"
+            raise DecodeError(f"The stored value is not valid {content_type}: {reason}") from error
 
-    def _unpickle(self, payload: bytes) -> Any:
+    def _decode(self, decode: Callable[[bytes], object], payload: bytes, kind: str) -> object:
+        if decode is kombu_json.loads:
+            if payload == b"null":
+                return None
+            if b'"__type__"' not in payload:
+                return _decode_json(payload.decode())
+            if not self._trusts_rows():
+                return _decode_typed_json(payload.decode())
+        elif kind == _MSGPACK and len(payload) > 1024:
+            # msgpack makes room for each array at the length that it claims. Skipping does not.
+            unpacker = import_module("msgpack").Unpacker(max_buffer_size=len(payload))
+            unpacker.feed(payload)
+            unpacker.skip()
+        return decode(payload)
+
+    def _unpickle(self, payload: bytes, size: int) -> object:
         try:
-            return pickles.loads(payload, self._app, trusted=self._accepts(pickles.CONTENT_TYPE))
-        except ContentDisallowed:
+            if self._trusts_rows():
+                return pickles.load_trusted(payload, self._app)
+            return pickles.load_plain(payload, self._app, size)
+        except (ContentDisallowed, DecodeError):
             raise
         except Exception as error:  # a damaged pickle can raise anything
             reraise_time_limit(error)
-            raise DecodeError(f"The stored pickle cannot be read: {error!r}") from error
+            raise DecodeError(f"The stored pickle cannot be read: {error!r:.300}") from error
 
 
-def storable_text(value: Any) -> str | None:
+def storable_text(value: object) -> str | None:
     """Text with NUL and lone surrogates, which databases refuse, written as escapes."""
     if value is None:
         return None
     return _UNSTORABLE.sub(lambda found: ascii(found[0])[1:-1], str(value))
 
 
-def checked_key(value: Any, what: str = "id", longest: int = MAX_ID_LENGTH) -> str:
+def checked_key(value: object, what: str = "id", longest: int = MAX_ID_LENGTH) -> str:
     """An id or a state as text. Unlike other text it is never altered, only refused."""
     if type(value) is str and len(value) <= longest and value.isprintable():
         return value

@@ -4,27 +4,35 @@ import zlib
 from collections.abc import Callable
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from typing import Protocol
 
 from kombu import compression
 from kombu.exceptions import DecodeError
 
 from ..errors import reraise_time_limit
+from .budget import affords_inflated
 
 MARKER = b"\x00celery-compressed\x00"
 LIMIT = 256 * 2**20
+
+
+class _Stream(Protocol):
+    @property
+    def eof(self) -> bool: ...
+
+    def decompress(self, data: bytes, max_length: int, /) -> bytes: ...
 
 
 def pack(payload: bytes, method: str | None) -> bytes:
     if method is None or len(payload) > LIMIT:  # no reader would inflate it
         return payload
     body, name = compression.compress(payload, method)
+    if not affords_inflated(payload, len(body)):
+        return payload
     return b"%s%s\x00%s" % (MARKER, name.encode(), body)
 
 
 def unpack(payload: bytes) -> bytes:
-    if not payload.startswith(MARKER):
-        return payload
     name, _, body = payload.removeprefix(MARKER).partition(b"\x00")
     method = name[:100].decode("ascii", "replace")
     if method not in compression.encoders():
@@ -52,16 +60,17 @@ def _inflate(method: str, body: bytes) -> tuple[bytes, bool]:
     return compression.decompress(body, method), True
 
 
-def _zstd() -> Any:
+def _zstd() -> _Stream | None:
     for module in ("compression.zstd", "backports.zstd"):
         try:
-            return import_module(module).ZstdDecompressor()
+            stream: _Stream = import_module(module).ZstdDecompressor()
         except ImportError:
             continue
+        return stream
     return None
 
 
-_STREAMS: dict[str, Callable[[], Any]] = {
+_STREAMS: dict[str, Callable[[], _Stream | None]] = {
     "application/x-gzip": zlib.decompressobj,
     "application/x-bz2": lambda: import_module("bz2").BZ2Decompressor(),
     "application/x-lzma": lambda: import_module("lzma").LZMADecompressor(memlimit=LIMIT),

@@ -6,9 +6,9 @@ import decimal
 import fractions
 import io
 import ipaddress
+import operator
 import pathlib
 import pickle
-import pickletools
 import sys
 import uuid
 import zoneinfo
@@ -22,6 +22,9 @@ from celery.result import AsyncResult, EagerResult, GroupResult, ResultSet, resu
 from kombu.exceptions import ContentDisallowed
 from kombu.serialization import pickle_protocol
 
+from .budget import Budget
+from .unpickler import Unpickler
+
 CONTENT_TYPE = "application/x-python-serialize"
 
 
@@ -31,20 +34,22 @@ def looks_pickled(payload: bytes) -> bool:
     )
 
 
-def dumps(value: Any) -> bytes:
+def dumps(value: object) -> bytes:
     buffer = io.BytesIO()
     _Pickler(buffer, pickle_protocol).dump(value)
     return buffer.getvalue()
 
 
-def loads(payload: bytes, app: Any, *, trusted: bool) -> Any:
-    if not trusted:
-        _check_opcodes(payload)
-    return _Unpickler(payload, app, trusted).load()
+def load_trusted(payload: bytes, app: Celery) -> object:
+    return _TrustingUnpickler(payload, app).load()
+
+
+def load_plain(payload: bytes, app: Celery, stored_size: int) -> object:
+    return Unpickler(_PlainNames(app), Budget(stored_size)).load(payload)
 
 
 class _Pickler(pickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         # A result object would bring its backend, and the backend its password. Every Celery
         # release rebuilds the object from these ids.
         if isinstance(value, AsyncResult | GroupResult) and not isinstance(value, EagerResult):
@@ -56,65 +61,84 @@ class _Pickler(pickle.Pickler):
         return NotImplemented
 
 
-class _Unpickler(pickle.Unpickler):
-    def __init__(self, payload: bytes, app: Any, trusted: bool) -> None:
+class _TrustingUnpickler(pickle.Unpickler):
+    def __init__(self, payload: bytes, app: Celery) -> None:
         super().__init__(io.BytesIO(payload))
         self._app = app
-        self._trusted = trusted
 
-    def find_class(self, module: str, name: str) -> Any:
+    def find_class(self, module: str, name: str) -> object:
+        path = f"{module}.{name}"
+        if path in _RESULTS:
+            return partial(_RESULTS[path], self._app)
+        return self._app_attribute if path == _APP_ATTRIBUTE else super().find_class(module, name)
+
+    def _app_attribute(self, name: str, args: tuple[object, ...]) -> object:
+        if build := _RESULTS.get(f"celery.result.{name}"):
+            return build(self._app, *args)
+        return self._app._rgetattr(name)(*args)
+
+
+class _PlainNames:
+    def __init__(self, app: Celery) -> None:
+        self._app = app
+
+    def find(self, module: str, name: str) -> object:
         path = f"{'builtins' if module == '__builtin__' else module}.{name}"
         if path in _RESULTS:
             return partial(_RESULTS[path], self._app)
-        if path == "celery.app.base._unpickle_appattr":
+        if path == _APP_ATTRIBUTE:
             return self._app_attribute
-        if self._trusted:
-            return super().find_class(module, name)
-        if path in _TYPES:
-            return _TYPES[path]
-        if build := _BUILDERS.get(path) or _loaded_exception(module, name):
-            # A throwaway, since a pickle can set attributes on whatever it is handed.
-            return lambda *args: build(*args)
+        if found := _TYPES.get(path) or _BUILDERS.get(path):
+            return found
+        if exception := _loaded_exception(module, name):
+            return exception
         raise _refusal(f"needs {path}")
 
-    def _app_attribute(self, name: str, args: Any) -> Any:
-        """How the result classes that are bound to an app pickle themselves."""
+    def call(self, function: object, arguments: tuple[object, ...]) -> object:
+        if function in _NEVER_CALLED or not callable(function):
+            raise _refusal(f"calls {getattr(function, '__name__', 'a value')}")
+        if function in _MAPPINGS and any(type(each) is not dict for each in arguments):
+            raise _refusal("fills a mapping from something else")
+        if function is collections.defaultdict:
+            arguments = arguments[:1]
+        return function(*arguments)
+
+    def _app_attribute(self, name: str, args: tuple[object, ...]) -> object:
         if build := _RESULTS.get(f"celery.result.{name}"):
             return build(self._app, *args)
-        if not self._trusted:
-            raise _refusal(f"needs the app's {name}")
-        return self._app._rgetattr(name)(*args)
+        raise _refusal(f"needs the app's {name!s:.100}")
 
 
 def _refusal(reason: str) -> ContentDisallowed:
     return ContentDisallowed(
-        f"The stored pickle {reason}, so it is not plain data and reading it could run code. "
+        f"The stored pickle {reason:.300}, so it is not plain data and reading it could run code. "
         "To allow that, add 'pickle' to result_accept_content."
     )
 
 
-def _check_opcodes(payload: bytes) -> None:
-    for opcode, argument, _ in pickletools.genops(payload):
-        if opcode.name.startswith("EXT"):  # these find classes behind find_class's back
-            raise _refusal("uses the extension registry")
-        # The unpickler would allocate that many slots or bytes before noticing the damage.
-        if opcode.name in ("PUT", "LONG_BINPUT", "FRAME") and int(argument or 0) > len(payload):
-            raise pickle.UnpicklingError(f"{opcode.name} points past the end")
-
-
-def _loaded_exception(module: str, name: str) -> Callable[..., Any] | None:
+def _loaded_exception(module: str, name: str) -> type[BaseException] | None:
     """An exception class that is already imported: Celery builds those from JSON, too."""
     found = getattr(sys.modules.get(module), "__dict__", {}).get(name)
     return found if isinstance(found, type) and issubclass(found, BaseException) else None
 
 
-def _zone_loader(owner: Any, name: Any) -> Callable[..., zoneinfo.ZoneInfo]:
+def _result_tree(node: Any) -> object:
+    """Celery would make a result of any pair, even of two bytes that weigh next to nothing."""
+    if not (isinstance(node, tuple | list) and isinstance(node[0], tuple | list)):
+        raise pickle.UnpicklingError("a result's ids are not as Celery writes them")
+    (_, parent), members = node
+    for each in [*([parent] if parent else []), *(members or ())]:
+        _result_tree(each)
+    return node
+
+
+def _zone_loader(owner: object, name: object) -> Callable[..., zoneinfo.ZoneInfo]:
     if owner is not zoneinfo.ZoneInfo or name != "_unpickle":
         raise _refusal("needs builtins.getattr")
     return lambda key, _cached: zoneinfo.ZoneInfo(key)
 
 
-def _pytz_zone(key: str, offset: int | None = None, *_: Any) -> datetime.tzinfo:
+def _pytz_zone(key: str, offset: int | None = None, *_: object) -> datetime.tzinfo:
     if offset is None:
         return zoneinfo.ZoneInfo(key)
     return datetime.timezone(datetime.timedelta(seconds=offset))
@@ -123,35 +147,38 @@ def _pytz_zone(key: str, offset: int | None = None, *_: Any) -> datetime.tzinfo:
 def _fraction(*parts: Any) -> fractions.Fraction:
     if len(parts) == 1:  # "3/4", from Python 3.9 and older
         parts = tuple(map(int, parts[0].split("/")))
-    return fractions.Fraction(*parts)
+    return fractions.Fraction(*map(operator.index, parts))
 
 
-def _by_path(*things: Any) -> dict[str, Any]:
+def _by_path(*things: type) -> dict[str, type]:
     return {f"{each.__module__}.{each.__name__}": each for each in things}
 
 
+# How the result classes that are bound to an app pickle themselves.
+_APP_ATTRIBUTE = "celery.app.base._unpickle_appattr"
 # Result objects are rebuilt from their ids alone, on the reader's backend and not the stored one.
-_RESULTS: dict[str, Callable[..., Any]] = {
+_RESULTS: dict[str, Callable[..., object]] = {
     "celery.backends.base.unpickle_backend": lambda app, *_: None,
     "celery.backends.database.DatabaseBackend": lambda app, *_: None,
     "celery.result.AsyncResult": lambda app, *a: app.AsyncResult(a[0], parent=a[-1]),
     "celery.result.GroupResult": lambda app, *a: app.GroupResult(*a),
     "celery.result.ResultSet": lambda app, *a: app.ResultSet(*a),
-    "celery.result.result_from_tuple": lambda app, *a: result_from_tuple(a[0], app),
+    "celery.result.result_from_tuple": lambda app, *a: result_from_tuple(_result_tree(a[0]), app),
 }
 
-# Handed over as they are: a pickle cannot alter these classes.
+# Plain data names these, as a defaultdict's factory say, but has no need to call them.
+_NEVER_CALLED = (bool, int, float, str, list, tuple, dict, uuid.UUID)
+_MAPPINGS = (collections.OrderedDict, collections.Counter)
 _TYPES = _by_path(
-    *(bool, int, float, complex, str, list, tuple, dict, set, frozenset, slice),
+    *_NEVER_CALLED,
+    *_MAPPINGS,
+    *(complex, set, frozenset, slice, collections.defaultdict, collections.deque),
     *(datetime.date, datetime.time, datetime.datetime, datetime.timedelta, datetime.timezone),
-    *(collections.OrderedDict, collections.defaultdict, collections.deque),
-    *(decimal.Decimal, uuid.UUID, zoneinfo.ZoneInfo),
+    *(decimal.Decimal, zoneinfo.ZoneInfo, ipaddress.IPv4Address, ipaddress.IPv6Address),
 )
 
 _PATHS = ("PurePosixPath", "PureWindowsPath", "PosixPath", "WindowsPath")
-_BUILDERS: dict[str, Callable[..., Any]] = {
-    **_by_path(collections.Counter),
-    **_by_path(ipaddress.IPv4Address, ipaddress.IPv6Address),
+_BUILDERS: dict[str, Callable[..., object]] = {
     **{
         f"{module}.{name}": getattr(pathlib, name)
         for module in ("pathlib", "pathlib._local")

@@ -79,10 +79,8 @@ def test_pickle_cannot_alter_a_class(target):
         target.__name__.encode(),
         state,
     )
-    try:
+    with pytest.raises(DecodeError, match="cannot be filled this way"):
         JSON_ONLY.loads(payload)
-    except DecodeError as error:
-        assert target is uuid.UUID, error
     assert not hasattr(target, "planted")
 
 
