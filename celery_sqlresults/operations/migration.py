@@ -1,18 +1,19 @@
 """Changing the schema on purpose, and keeping an application's own Alembic away from it."""
 
 import logging
+import random
+import time
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from celery import Celery
 from celery.app.backends import by_url
 from celery.exceptions import ImproperlyConfigured
+from sqlalchemy import exc
 
 from ..backend import DatabaseBackend
 from ..config.names import Names
 from ..config.settings import Settings
-from ..db import retry
 from ..schema.state import forget_layouts, is_contention
 
 if TYPE_CHECKING:
@@ -46,34 +47,55 @@ def with_migrator(backend: DatabaseBackend, work: Callable[["Migrator"], Any]) -
         return work(schema.migrator(connection))
 
 
-def migrate(app: Any, announce: Callable[[str], object] = logger.info) -> None:
-    """Apply every pending change, heavy ones too. `announce` is told what each will lock."""
-    backend = passive_backend(app)
-    announced = set()
+def migrate(
+    app: Celery, announce: Callable[[str], object] = logger.info, *, distribute: bool = False
+) -> None:
+    """Apply every pending change, heavy ones too. `announce` is told what each will lock.
 
-    def announce_once(step: str) -> None:
-        if step not in announced:
-            announced.add(step)
-            announce(step)
+    With `distribute`, the tables are then spread over the Citus cluster.
+    """
+    parts = passive_backend(app).parts
+    schema, dialect = parts.schema, parts.database.dialect
+    announced: set[str] = set()
+    last_progress = time.monotonic()
 
-    try:
-        # Each change gives up on a lock quickly, for the writers' sake, so it is tried often.
-        retry.persist(
-            lambda: with_migrator(backend, lambda migrator: migrator.migrate(announce_once)),
-            retry.Patience(seconds=_LOCK_PATIENCE),
-            partial(is_contention, backend.parts.database.dialect),
-            sleep_ms=(250, 2000),
-        )
-    finally:
-        forget_layouts()
-    schema = backend.parts.schema
-    for place in schema.names.places:
-        backend.parts.database.run(partial(schema.catch_up_ids, place=place))
+    def announce_once(line: str) -> None:
+        nonlocal last_progress
+        if line not in announced:
+            announced.add(line)
+            announce(line)
+            last_progress = time.monotonic()
+
+    def attempt() -> None:
+        with parts.retrier.briefly(parts.database.engine.connect) as connection:
+            try:
+                if not dialect.is_pooled:  # where the setting would reach other clients
+                    dialect.admin.lift_time_limits(connection)
+                schema.migrator(connection).migrate(announce_once, distribute)
+                forget_layouts()
+                for place in schema.names.places:
+                    schema.catch_up_ids(connection, place)
+            finally:
+                forget_layouts()
+                connection.invalidate()
+
+    # Each change gives up on a lock quickly, for the writers' sake, so it is tried often.
+    stuck_since = None
+    while True:
+        try:
+            return attempt()
+        except exc.SQLAlchemyError as error:
+            if stuck_since is None or stuck_since < last_progress:
+                stuck_since = time.monotonic()
+            is_patient = time.monotonic() - stuck_since < _LOCK_PATIENCE
+            if not (is_patient and is_contention(dialect, error)):
+                raise
+        time.sleep(random.uniform(0.25, 1))
 
 
-def migration_sql(app: Any) -> str:
-    """The SQL that `migrate` would run. Nothing is changed."""
-    return str(with_migrator(passive_backend(app), lambda migrator: migrator.sql()))
+def migration_sql(app: Celery, *, distribute: bool = False) -> str:
+    """The SQL that does what `migrate` would. Nothing is changed."""
+    return str(with_migrator(passive_backend(app), lambda migrator: migrator.sql(distribute)))
 
 
 def alembic_filter(app: Any = None) -> Callable[..., bool]:

@@ -94,6 +94,14 @@ def _compile(element: Statement, compiler: DDLCompiler, **_: object) -> str:
     return element.render(compiler.preparer)
 
 
-def alter_table(place: Place, clauses: str) -> Statement:
-    table = sa.table(place.name, schema=place.schema)
-    return Statement(lambda preparer: f"ALTER TABLE {preparer.format_table(table)} {clauses}")
+class AlterTable(Statement):
+    inherit_cache = False
+
+    def __init__(self, place: Place, clauses: str) -> None:
+        self.place, self.clauses = place, clauses
+        table = sa.table(place.name, schema=place.schema)
+        super().__init__(lambda preparer: f"ALTER TABLE {preparer.format_table(table)} {clauses}")
+
+
+def alter_table(place: Place, clauses: str) -> AlterTable:
+    return AlterTable(place, clauses)

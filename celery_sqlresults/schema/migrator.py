@@ -21,10 +21,12 @@ from sqlalchemy import exc
 
 from ..config.names import Names
 from ..db.dialects import dialect_for
+from ..db.dialects.admin import Forecast, pglocks
 from ..errors import SchemaError
 from ..runtime.forks import this_process
 from . import repairs
-from .catalog import Catalog
+from .catalog import AlterTable, Catalog
+from .distribution import Distribution
 from .quiet import quiet_alembic
 from .revisions import COLUMNS, WIDTHS
 from .survey import Column, Survey, refuse_foreign
@@ -55,6 +57,10 @@ def _branch(revision: str) -> str:
 def _is_past(script: Script, heads: Iterable[str]) -> bool:
     branch = _branch(script.revision)
     return any(_branch(head) == branch and head >= script.revision for head in heads)
+
+
+def _comment(text: str) -> str:
+    return "".join(f"-- {line}\n" for line in text.splitlines())
 
 
 class Migrator:
@@ -107,9 +113,33 @@ class Migrator:
         return not is_heavy(script) or bool(script.module.changes(self._catalog))
 
     def explain(self, script: Script) -> str:
+        """One line on what a revision does, and what it locks."""
         locks = script.module.LOCKS
         lock = locks.get(self._catalog.database, locks["other"])
-        return f"{script.revision}: {script.doc} {lock if self.has_work(script) else 'No change.'}"
+        if not self.has_work(script):
+            lock = "No change."
+        elif (forecasts := self._forecasts(script)) and not any(f.blocks for f in forecasts):
+            lock = "Locks each table for moments, and gives way if it is busy."
+        return f"{script.revision}: {script.doc} {lock}"
+
+    def details(self, script: Script) -> list[str]:
+        """What it means for each big table, and any way round that."""
+        return [line for forecast in self._forecasts(script) for line in forecast.lines]
+
+    def _alterations(self, script: Script) -> list[AlterTable]:
+        changes = script.module.changes(self._catalog) if script.revision == WIDTHS else ()
+        return [each for each in changes if isinstance(each, AlterTable)]
+
+    def _forecasts(self, script: Script) -> list[Forecast]:
+        return [
+            self._admin.forecast(self._live, each.place, each.clauses)
+            for each in self._alterations(script)
+        ]
+
+    @property
+    def _live(self) -> sa.Connection:
+        assert self._connection is not None
+        return self._connection
 
     def start_up(self) -> None:
         """Apply the light revisions, and record the heavy ones that have nothing to do."""
@@ -148,55 +178,78 @@ class Migrator:
                 self._apply(script)
 
     def _rewind(self, script: Script) -> None:
-        assert self._connection is not None
         version = self._survey.version
         heavy = version.c.version_num.startswith("heavy")
-        self._connection.execute(
+        self._live.execute(
             sa.update(version).where(heavy).values(version_num=script.down_revision)
             if script.down_revision
             else sa.delete(version).where(heavy)
         )
 
-    def migrate(self, announce: Callable[[str], object]) -> None:
+    def migrate(self, announce: Callable[[str], object], distribute: bool = False) -> None:
+        distribution = Distribution(self._catalog) if distribute else None
         for script in self._pending_light():
             announce(self.explain(script))
-            with self._exclusively(start_up=False, altering=script is not self._light[0]):
+            is_first = script is self._light[0]
+            with self._exclusively(start_up=False, altering=not is_first):
+                if not (is_first or self._admin.adds_columns_instantly(self._live)):
+                    for statement in repairs.all_columns_at_once(self._catalog, self._survey):
+                        self._live.execute(statement)
                 self._apply(script)
         with self._exclusively(start_up=False):
             self._run([])
         for script in filter(is_heavy, self.pending()):
-            announce(self.explain(script))
-            # PostgreSQL builds an index without blocking writes only outside a transaction.
-            unlocked = self._catalog.database in getattr(script.module, "OUTSIDE_TRANSACTION", ())
-            exclusively = self._exclusively(start_up=False, altering=self.has_work(script))
-            with contextlib.nullcontext() if unlocked else exclusively:
-                self._apply(script)
+            self._apply_heavy(script, announce)
+        for step in distribution.steps() if distribution else ():
+            if step.note:
+                announce(step.note)
+            exclusively = self._exclusively(start_up=False, altering=True)
+            with contextlib.nullcontext() if step.alone else exclusively:
+                for sql in step.statements:
+                    pglocks.run(self._live, sql)
 
-    def sql(self) -> str:
+    def _apply_heavy(self, script: Script, announce: Callable[[str], object]) -> None:
+        for line in (self.explain(script), *self.details(script)):
+            announce(line)
+        # What can be done online is done first. The revision then finds it done.
+        for each in self._alterations(script):
+            self._admin.alter_online(self._live, each.place, each.clauses, announce)
+        # PostgreSQL builds an index without blocking writes only outside a transaction.
+        unlocked = self._catalog.database in getattr(script.module, "OUTSIDE_TRANSACTION", ())
+        exclusively = self._exclusively(start_up=False, altering=self.has_work(script))
+        with contextlib.nullcontext() if unlocked else exclusively:
+            self._apply(script)
+
+    def sql(self, distribute: bool = False) -> str:
+        steps = list(Distribution(self._catalog).steps()) if distribute else []
         output = io.StringIO()
         if pending := self.pending():
-            output.write("".join(f"-- {self.explain(script)}\n" for script in pending) + "\n")
+            for script in pending:
+                output.write("".join(map(_comment, [self.explain(script), *self.details(script)])))
+                if any(each.lines and not each.blocks for each in self._forecasts(script)):
+                    output.write(_comment("This script's plain ALTER TABLE may block them."))
+            output.write("\n")
             self._run(pending, output)
         doubled = self._catalog.dialect.paramstyle in ("format", "pyformat")
-        return output.getvalue().replace("%%", "%") if doubled else output.getvalue()
+        text = output.getvalue().replace("%%", "%") if doubled else output.getvalue()
+        for step in steps:
+            text += _comment(step.note) if step.note else ""
+            text += "".join(f"{sql};\n\n" for sql in step.statements)
+        return text
 
     def _exclusively(
         self, *, start_up: bool, altering: bool = False
     ) -> contextlib.AbstractContextManager[None]:
-        assert self._connection is not None
         places = self._names.places if altering else ()
         return self._admin.migrating(
-            self._connection, str(self._names.schema), start_up=start_up, altering=places
+            self._live, str(self._names.schema), start_up=start_up, altering=places
         )
 
     def _apply(self, script: Script) -> None:
-        assert self._connection is not None
         # Without a lock, as on Galera, a slow process can record a revision that is long past.
         if superseded := set(self._recorded()) - set(self.heads()):
             version = self._survey.version
-            self._connection.execute(
-                sa.delete(version).where(version.c.version_num.in_(superseded))
-            )
+            self._live.execute(sa.delete(version).where(version.c.version_num.in_(superseded)))
         self._run([script])
 
     def _run(self, scripts: list[Script], output: io.StringIO | None = None) -> None:

@@ -1,12 +1,14 @@
 """What no revision can know of: a subclass's columns, and what was dropped after they ran."""
 
+from collections.abc import Iterator
 from datetime import datetime, timezone
 from types import ModuleType
 
 import sqlalchemy as sa
 from alembic import op
+from sqlalchemy.schema import CreateColumn, ExecutableDDLElement
 
-from .catalog import Catalog
+from .catalog import Catalog, alter_table
 from .survey import CELERYS_COLUMNS, Column, Survey
 
 
@@ -24,6 +26,19 @@ def restore_columns(catalog: Catalog, survey: Survey) -> None:
 def add_extra_columns(catalog: Catalog, survey: Survey) -> None:
     if survey.extra_columns:
         _add(catalog, catalog.names.schema, catalog.names.task_table, [*survey.extra_columns])
+
+
+def all_columns_at_once(catalog: Catalog, survey: Survey) -> Iterator[ExecutableDDLElement]:
+    """Ahead of the revisions, for a server that rebuilds a table at each ALTER."""
+    for place in catalog.names.places:
+        present = catalog.columns(place)
+        absent = [each for each in survey.wanted(place) if each.name.lower() not in present]
+        if present and absent:
+            table = sa.Table(
+                place.name, sa.MetaData(), *(sa.Column(c.name, c.type) for c in absent)
+            )
+            added = (CreateColumn(each).compile(dialect=catalog.dialect) for each in table.c)
+            yield alter_table(place, ", ".join(f"ADD COLUMN {each}" for each in added))
 
 
 def _add(catalog: Catalog, schema: str | None, table: str, columns: list[Column]) -> None:

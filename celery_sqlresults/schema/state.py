@@ -153,15 +153,13 @@ class Schema:
     def ids_behind(self, connection: sa.Connection, place: Place) -> int:
         """How many ids must be drawn before none can clash. Finding out may use one up."""
         layout = self.known or self.inspect(connection)
-        if layout.distributed:  # there, nothing keeps ids unique
-            return 0
         return self._dialect.admin.ids_behind(connection, place, place.kind in layout.sequenced)
 
     def catch_up_ids(self, connection: sa.Connection, place: Place) -> None:
         """Move a table's source of ids past the ids that it holds. `connection` autocommits."""
         layout = self.known or self.inspect(connection)
         sequenced = place.kind in layout.sequenced
-        if not layout.distributed and self._dialect.admin.catch_up(connection, place, sequenced):
+        if self._dialect.admin.catch_up(connection, place, sequenced):
             logger.warning("The id sequence of %s was behind its rows, and was moved on.", place)
 
     def migrator(self, connection: sa.Connection) -> "Migrator":
@@ -210,9 +208,10 @@ class Schema:
             return False
         if layout.absent and not layout.matches(self.known):
             logger.warning(
-                "%s, and %s. Results are stored without those columns until it can be.",
+                "%s, and cannot be altered now (%s). Results are stored without those columns "
+                "until it can be.",
                 self.describe_missing(layout),
-                "is too busy to alter now" if is_busy else f"was not altered: {describe(trouble)}",
+                describe(trouble),
             )
         return True
 

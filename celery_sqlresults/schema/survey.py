@@ -117,7 +117,7 @@ class Survey:
             absent=absent,
             missing=tuple(missing),
             usable=usable and not missing,
-            distributed=layout.distributed and bool(admin.distributed(connection, names)),
+            distributed=layout.distributed and admin.is_distributed(connection, names),
         )
 
     def _recorded(self, connection: sa.Connection) -> tuple[Layout, set[str]]:

@@ -1,7 +1,8 @@
 """What any database can be asked, which is little."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import sqlalchemy as sa
 from sqlalchemy import exc
@@ -10,6 +11,13 @@ from ....config.names import Names, Place
 
 # Writers queue behind a schema change that waits for a lock, so it must not wait long.
 LOCK_TIMEOUT = 0.15
+
+
+class Forecast(NamedTuple):
+    """What a heavy ALTER TABLE will cost."""
+
+    blocks: bool
+    lines: list[str]
 
 
 class Admin:
@@ -28,13 +36,27 @@ class Admin:
         """Keep other migrations out and lock waits short, as far as the database can."""
         yield
 
+    def lift_time_limits(self, connection: sa.Connection) -> None:
+        """For the rest of the session, since a heavy change takes as long as it takes."""
+
+    def adds_columns_instantly(self, connection: sa.Connection) -> bool:
+        return True
+
+    def forecast(self, connection: sa.Connection, place: Place, clauses: str) -> Forecast:
+        return Forecast(False, [])
+
+    def alter_online(
+        self, connection: sa.Connection, place: Place, clauses: str, say: Callable[[str], object]
+    ) -> None:
+        """Do the slow part of a heavy ALTER TABLE without blocking writes, if there is a way."""
+
     def can_distribute(self) -> sa.ColumnElement[int]:
         """1 if the server can spread tables over a cluster, else 0."""
         return sa.literal_column("0")
 
-    def distributed(self, connection: sa.Connection, names: Names) -> set[str]:
-        """Which of the tables are spread so, if it can."""
-        return set()
+    def is_distributed(self, connection: sa.Connection, names: Names) -> bool:
+        """Whether it has begun to do that with ours. Only for a server that can."""
+        return False
 
     def ids_behind(self, connection: sa.Connection, place: Place, sequenced: bool) -> int:
         if not sequenced:
@@ -60,6 +82,10 @@ class Admin:
 
     def table_bytes(self, connection: sa.Connection, table: sa.Table) -> int | None:
         return None
+
+    def is_read_only(self, connection: sa.Connection) -> bool:
+        """True if the database is known to take no writes, as a standby does not."""
+        return False
 
     def may_migrate(self, connection: sa.Connection, schema: str | None, table: str) -> bool:
         """False if this user is known to lack the right to create tables or alter this one."""

@@ -1,15 +1,21 @@
 """Migrating and inspecting MySQL."""
 
 import contextlib
+import shlex
 import zlib
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import sqlalchemy as sa
 from sqlalchemy import event, exc
 
 from ....config.names import Place
+from ....errors import MIGRATE
 from . import generic
+
+_NOT_ONLINE = (1845, 1846)
+# A table with fewer rows is rebuilt in an instant, on a server that can do no better.
+_FEW_ROWS = 1000
 
 
 class MySQLAdmin(generic.Admin):
@@ -30,8 +36,8 @@ class MySQLAdmin(generic.Admin):
             if not connection.scalar(sa.select(sa.func.get_lock(name, 1))):
                 raise exc.TimeoutError("Another process is migrating the result tables.")
             connection.exec_driver_sql("SET SESSION lock_wait_timeout = 1")  # its shortest wait
-            if start_up:
-                event.listen(connection, "before_cursor_execute", _bound_alter, retval=True)
+            if start_up and altering:
+                self._forbid_rebuilding(connection, altering)
             yield
             connection.exec_driver_sql("SET SESSION lock_wait_timeout = DEFAULT")
             connection.scalar(sa.select(sa.func.release_lock(name)))
@@ -39,12 +45,48 @@ class MySQLAdmin(generic.Admin):
             connection.invalidate()  # which drops the lock and the session's setting
             raise
 
+    def _forbid_rebuilding(self, connection: sa.Connection, places: Sequence[Place]) -> None:
+        is_instant = self.adds_columns_instantly(connection)
+        if is_instant or any(_has_many_rows(connection, place) for place in places):
+            bound = partial(_bound_alter, is_instant)
+            event.listen(connection, "before_cursor_execute", bound, retval=True)
+
+    def adds_columns_instantly(self, connection: sa.Connection) -> bool:
+        return _is_at_least(connection, mysql=(8, 0, 12), mariadb=(10, 3, 7))
+
+    def lift_time_limits(self, connection: sa.Connection) -> None:
+        if _is_mariadb(connection):  # MySQL's own limit is only for SELECT
+            connection.exec_driver_sql("SET SESSION max_statement_time = 0")
+
+    def forecast(self, connection: sa.Connection, place: Place, clauses: str) -> generic.Forecast:
+        if _copies_online(connection):
+            return generic.Forecast(False, [f"{place} is copied while writes go on."])
+        return generic.Forecast(True, _blocking(connection, place, clauses))
+
+    def alter_online(
+        self, connection: sa.Connection, place: Place, clauses: str, say: Callable[[str], object]
+    ) -> None:
+        table = sa.table(place.name, schema=place.schema)
+        name = connection.dialect.identifier_preparer.format_table(table)
+        with self.migrating(connection, str(place.schema), start_up=False):
+            try:
+                connection.exec_driver_sql(f"ALTER TABLE {name} {clauses}, LOCK=NONE", ())
+            except exc.DBAPIError as error:
+                cause = error.orig or error
+                if (getattr(cause, "errno", None) or cause.args[0]) not in _NOT_ONLINE:
+                    raise
+                for line in _blocking(connection, place, clauses):
+                    say(line)
+
     def table_bytes(self, connection: sa.Connection, table: sa.Table) -> int | None:
-        size = sa.text(
-            "SELECT data_length + index_length FROM information_schema.tables "
-            "WHERE table_schema = COALESCE(:schema, DATABASE()) AND table_name = :name"
+        return _statistic(connection, "data_length + index_length", table.schema, table.name)
+
+    def is_read_only(self, connection: sa.Connection) -> bool:
+        found = connection.exec_driver_sql(
+            "SHOW VARIABLES WHERE Variable_name IN "
+            "('read_only', 'innodb_read_only', 'transaction_read_only', 'tx_read_only')"
         )
-        return int(connection.scalar(size, {"schema": table.schema, "name": table.name}))
+        return any(row[1] != "OFF" for row in found.all())
 
     def may_migrate(self, connection: sa.Connection, schema: str | None, table: str) -> bool:
         grants = " ".join(connection.exec_driver_sql("SHOW GRANTS").scalars())
@@ -60,10 +102,68 @@ class MySQLAdmin(generic.Admin):
 _DATABASE_HASH = sa.func.crc32(sa.func.coalesce(sa.func.database(), ""))
 
 
-def _bound_alter(connection: Any, _cursor: Any, statement: str, parameters: Any, *_: Any) -> Any:
+def _is_mariadb(connection: sa.Connection) -> bool:
+    return bool(getattr(connection.dialect, "is_mariadb", False))
+
+
+def _is_at_least(
+    connection: sa.Connection, mysql: tuple[int, ...], mariadb: tuple[int, ...]
+) -> bool:
+    version = connection.dialect.server_version_info or ()
+    return version >= (mariadb if _is_mariadb(connection) else mysql)
+
+
+def _copies_online(connection: sa.Connection) -> bool:
+    if not _is_mariadb(connection) or (connection.dialect.server_version_info or ()) < (11, 2):
+        return False
+    galera = connection.exec_driver_sql("SHOW VARIABLES WHERE Variable_name = 'wsrep_on'")
+    return all(row[1] == "OFF" for row in galera.all())
+
+
+def _has_many_rows(connection: sa.Connection, place: Place) -> bool:
+    ids = sa.select(sa.table(place.name, sa.column("id"), schema=place.schema))
+    return connection.scalar(ids.offset(_FEW_ROWS).limit(1)) is not None
+
+
+def _statistic(connection: sa.Connection, what: str, schema: str | None, table: str) -> int:
+    query = sa.text(
+        f"SELECT {what} FROM information_schema.tables "
+        "WHERE table_schema = COALESCE(:schema, DATABASE()) AND table_name = :name"
+    )
+    expiry = "information_schema_stats_expiry"  # MySQL 8 keeps its answer for a day
+    with contextlib.ExitStack() as stack:
+        if connection.exec_driver_sql(f"SHOW VARIABLES WHERE Variable_name = '{expiry}'").all():
+            connection.exec_driver_sql(f"SET SESSION {expiry} = 0")
+            stack.callback(connection.exec_driver_sql, f"SET SESSION {expiry} = DEFAULT")
+        return int(connection.scalar(query, {"schema": schema, "name": table}) or 0)
+
+
+def _blocking(connection: sa.Connection, place: Place, clauses: str) -> list[str]:
+    rows = _statistic(connection, "table_rows", place.schema, place.name)
+    database = place.schema or connection.scalar(sa.select(sa.func.database()))
+    gh_ost = ["gh-ost", f"--database={database}", f"--table={place.name}", f"--alter={clauses}"]
+    source = f"D={database},t=" + place.name.replace(",", r"\,")
+    percona = ["pt-online-schema-change", "--alter", clauses, source]
+    return [
+        f"Writes to {place} will block while about {rows:,} rows are copied. To avoid that, run "
+        "one of these with your connection options first, and `migrate` will find it done:",
+        *(f"  {shlex.join([*command, '--execute'])}" for command in (gh_ost, percona)),
+    ]
+
+
+def _bound_alter(
+    is_instant: bool,
+    connection: sa.Connection,
+    _cursor: object,
+    statement: str,
+    parameters: object,
+    *_: object,
+) -> tuple[str, object]:
     """At start-up a table is never rebuilt, and MariaDB can wait less than a whole second."""
-    if statement.startswith("ALTER TABLE") and not statement.endswith("ALGORITHM=INSTANT"):
+    if statement.startswith("ALTER TABLE"):
+        if not is_instant:
+            raise exc.TimeoutError(f"this server must rebuild it, which is left to {MIGRATE}")
         statement += ", ALGORITHM=INSTANT"
-        if connection.dialect.is_mariadb:
+        if _is_mariadb(connection):
             statement = f"SET STATEMENT max_statement_time = {generic.LOCK_TIMEOUT} FOR {statement}"
     return statement, parameters

@@ -10,11 +10,7 @@ from ..pgnames import quoted
 from . import generic
 
 _LOCK_TIMEOUT = f"SET LOCAL lock_timeout = {generic.LOCK_TIMEOUT * 1000:g}"
-# Whichever of the limits this server has.
-_LIFT_LIMITS = (
-    "SELECT set_config(name, '0', {local}) FROM pg_settings WHERE name IN "
-    "('statement_timeout', 'transaction_timeout', 'idle_in_transaction_session_timeout')"
-)
+_LIMITS = "'statement_timeout', 'transaction_timeout', 'lock_timeout'"
 
 
 def run(connection: sa.Connection, statement: str) -> None:
@@ -22,11 +18,20 @@ def run(connection: sa.Connection, statement: str) -> None:
     connection.execute(sa.text(statement.replace(":", r"\:"))).close()
 
 
+def lift_limits(connection: sa.Connection, *, local: bool) -> None:
+    """Whichever of them this server has."""
+    run(
+        connection,
+        f"SELECT set_config(name, '0', {local}) FROM unnest(ARRAY[{_LIMITS}]) AS name "
+        "WHERE current_setting(name, true) <> '0'",
+    )
+
+
 @contextlib.contextmanager
 def short_transaction(connection: sa.Connection) -> Iterator[None]:
     """It may take long, but not wait long. All is local to it, so it is safe through PgBouncer."""
     with generic.explicit_transaction(connection, "BEGIN ISOLATION LEVEL READ COMMITTED"):
-        run(connection, _LIFT_LIMITS.format(local="true"))
+        lift_limits(connection, local=True)
         run(connection, _LOCK_TIMEOUT)
         yield
 

@@ -1,14 +1,15 @@
 """Migrating and inspecting PostgreSQL."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import sqlalchemy as sa
 
 from ....config.names import Names, Place
 from ..pgnames import lock_key, quoted, regclass
 from . import generic, pgids
-from .pglocks import displace_autovacuum, short_transaction
+from .pglocks import displace_autovacuum, lift_limits, short_transaction
+from .pgwiden import Widening
 
 
 class PostgreSQLAdmin(generic.Admin):
@@ -26,15 +27,39 @@ class PostgreSQLAdmin(generic.Admin):
             displace_autovacuum(connection, altering, patience=5 if start_up else 60)
             yield
 
+    def lift_time_limits(self, connection: sa.Connection) -> None:
+        lift_limits(connection, local=False)
+
+    def forecast(self, connection: sa.Connection, place: Place, clauses: str) -> generic.Forecast:
+        widening = Widening(connection, place)
+        if widening.is_instant:
+            return generic.Forecast(False, [])
+        count = "SELECT reltuples FROM pg_class WHERE oid = CAST(:name AS regclass)"
+        rows = connection.scalar(sa.text(count), {"name": quoted(place.schema, place.name)})
+        size = f"about {rows:,.0f} rows" if rows > 0 else "its rows"
+        if widening.obstacle:
+            line = f"{place} {widening.obstacle}, so it is blocked while {size} are rewritten."
+        else:
+            line = f"{place}: `migrate` copies the ids of {size} while writes go on."
+        return generic.Forecast(bool(widening.obstacle), [line])
+
+    def alter_online(
+        self, connection: sa.Connection, place: Place, clauses: str, say: Callable[[str], object]
+    ) -> None:
+        widening = Widening(connection, place)
+        if not (widening.is_instant or widening.obstacle):
+            widening.run(lambda share: say(f"{place}: copied {int(share * 20) * 5}% of the ids."))
+        Widening(connection, place).abandon()
+
     def can_distribute(self) -> sa.ColumnElement[int]:
         return sa.literal_column("(to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL)::int")
 
-    def distributed(self, connection: sa.Connection, names: Names) -> set[str]:
+    def is_distributed(self, connection: sa.Connection, names: Names) -> bool:
         query = sa.text(
-            "SELECT name FROM unnest(CAST(:names AS text[])) AS name, pg_dist_partition "
-            "WHERE logicalrelid = to_regclass(name) AND partmethod = 'h'"
+            "SELECT count(*) FROM unnest(CAST(:names AS text[])) AS name, pg_dist_partition "
+            "WHERE logicalrelid = to_regclass(name)"
         )
-        return set(connection.scalars(query, {"names": [quoted(*t) for t in names.tables()]}))
+        return bool(connection.scalar(query, {"names": [quoted(*t) for t in names.tables()]}))
 
     def ids_behind(self, connection: sa.Connection, place: Place, sequenced: bool) -> int:
         return pgids.behind(connection, place, sequenced)
@@ -43,8 +68,16 @@ class PostgreSQLAdmin(generic.Admin):
         return pgids.catch_up(connection, place, sequenced)
 
     def table_bytes(self, connection: sa.Connection, table: sa.Table) -> int | None:
-        size = sa.func.pg_total_relation_size(regclass(table.schema, table.name))
-        return connection.scalar(sa.select(size))  # type: ignore[no-any-return]
+        name = regclass(table.schema, table.name)
+        alone = Names(table.name, table.name, table.schema, table.schema)
+        if connection.scalar(sa.select(self.can_distribute())) and self.is_distributed(
+            connection, alone
+        ):
+            return int(connection.scalar(sa.select(sa.func.citus_total_relation_size(name))) or 0)
+        return int(connection.scalar(sa.select(sa.func.pg_total_relation_size(name))) or 0)
+
+    def is_read_only(self, connection: sa.Connection) -> bool:
+        return bool(connection.scalar(sa.text("SHOW transaction_read_only")) == "on")
 
     def may_migrate(self, connection: sa.Connection, schema: str | None, table: str) -> bool:
         query = sa.text(

@@ -1,7 +1,9 @@
 """Migrating and inspecting SQLite."""
 
 import contextlib
+import os
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import sqlalchemy as sa
 
@@ -23,6 +25,14 @@ class SQLiteAdmin(generic.Admin):
     ) -> Iterator[None]:
         with generic.explicit_transaction(connection, "BEGIN IMMEDIATE"):
             yield
+
+    def is_read_only(self, connection: sa.Connection) -> bool:
+        path = connection.exec_driver_sql("PRAGMA database_list").all()[0].file
+        # The journal is made beside the file.
+        is_protected = path and not all(os.access(p, os.W_OK) for p in (path, Path(path).parent))
+        query = connection.engine.url.query
+        is_opened_so = query.get("mode") == "ro" or query.get("immutable") in ("1", "true")
+        return bool(is_protected or is_opened_so or connection.scalar(sa.text("PRAGMA query_only")))
 
     def table_bytes(self, connection: sa.Connection, table: sa.Table) -> int | None:
         if not connection.scalar(sa.text("SELECT sqlite_compileoption_used('ENABLE_DBSTAT_VTAB')")):
