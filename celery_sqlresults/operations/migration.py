@@ -4,27 +4,23 @@ import logging
 import random
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
 from celery import Celery
 from celery.app.backends import by_url
 from celery.exceptions import ImproperlyConfigured
-from sqlalchemy import exc
+from sqlalchemy import Table, exc
 
 from ..backend import DatabaseBackend
 from ..config.names import Names
 from ..config.settings import Settings
 from ..schema.state import forget_layouts, is_contention
 
-if TYPE_CHECKING:
-    from ..schema.migrator import Migrator
-
 logger = logging.getLogger(__name__)
 
 _LOCK_PATIENCE = 60.0
 
 
-def passive_backend(app: Any, **overrides: Any) -> DatabaseBackend:
+def passive_backend(app: Celery) -> DatabaseBackend:
     """The app's backend, built so that it issues no DDL. A db+ URL will do, ahead of the switch."""
     backend_cls, url = by_url(app.backend_cls or app.conf.result_backend, app.loader)
     if not issubclass(DatabaseBackend, backend_cls) and not issubclass(
@@ -36,15 +32,9 @@ def passive_backend(app: Any, **overrides: Any) -> DatabaseBackend:
         )
     backend_cls = backend_cls if issubclass(backend_cls, DatabaseBackend) else DatabaseBackend
     backend: DatabaseBackend = backend_cls(
-        app=app, url=url, auto_migrate=False, create_tables_at_setup=False, **overrides
+        app=app, url=url, auto_migrate=False, create_tables_at_setup=False
     )
     return backend
-
-
-def with_migrator(backend: DatabaseBackend, work: Callable[["Migrator"], Any]) -> Any:
-    schema = backend.parts.schema
-    with backend.parts.retrier.briefly(backend.parts.database.engine.connect) as connection:
-        return work(schema.migrator(connection))
 
 
 def migrate(
@@ -95,18 +85,22 @@ def migrate(
 
 def migration_sql(app: Celery, *, distribute: bool = False) -> str:
     """The SQL that does what `migrate` would. Nothing is changed."""
-    return str(with_migrator(passive_backend(app), lambda migrator: migrator.sql(distribute)))
+    parts = passive_backend(app).parts
+    with parts.retrier.briefly(parts.database.engine.connect) as connection:
+        return parts.schema.migrator(connection).sql(distribute)
 
 
-def alembic_filter(app: Any = None) -> Callable[..., bool]:
+def alembic_filter(app: Celery | None = None) -> Callable[..., bool]:
     """An `include_object` for your own env.py that hides this backend's tables."""
     if app is not None and not isinstance(app, Celery):
         raise TypeError(f"alembic_filter takes the Celery app, not a {type(app).__name__}.")
     tables = (Settings.read(app.conf).names if app else Names()).tables()
 
-    def include_object(item: Any, _name: Any, kind: str, reflected: bool, model: Any) -> bool:
+    def include_object(
+        item: object, _name: object, kind: str, reflected: bool, model: object
+    ) -> bool:
         table = item if kind == "table" else getattr(item, "table", None)
-        if table is None:
+        if not isinstance(table, Table):
             return True
         # Alembic reports the default schema as None, even where our settings spell it out.
         if kind == "table" and reflected and model is None and table.schema is None:

@@ -187,6 +187,9 @@ def test_big_table_is_never_rebuilt_at_start_up(database, make_app, statements):
 
 @pytest.mark.on("postgresql", "mariadb")
 def test_table_size_is_current(backend, database, kind):
+    if getattr(backend.parts.database.engine.dialect, "is_mariadb", False):
+        pytest.skip("It takes ten seconds to count again, and only MySQL keeps an old answer.")
+
     def size():
         with database.engine.connect() as connection:
             admin = backend.parts.database.dialect.admin

@@ -1,0 +1,21 @@
+"""The command that changes the schema."""
+
+import click
+
+from .. import operations
+from ..wiring import Parts
+from . import output
+from .command import command
+
+
+@command("migrate")
+@click.option("--sql", is_flag=True, help="Print the SQL and change nothing.")
+@click.option("--distribute", is_flag=True, help="Also spread the tables over a Citus cluster.")
+def migrate(parts: Parts, sql: bool, distribute: bool) -> None:
+    """Apply all pending schema changes, heavy ones too."""
+    if sql:
+        script = operations.migration_sql(parts.app, distribute=distribute)
+        click.echo(script.rstrip() or "-- The schema is up to date.")
+    else:
+        operations.migrate(parts.app, output.line, distribute=distribute)
+        output.line(f"The schema is up to date{' and distributed' * distribute}.")
