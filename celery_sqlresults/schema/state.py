@@ -116,7 +116,7 @@ class Schema:
             with self._engine.connect() as connection:
                 found = self.inspect(connection)
             changed = not found.matches(before)
-            if changed or found.missing or not (found.usable or auto_migrate):
+            if changed or found.missing:
                 self._remember(self._prepare(auto_migrate))
                 changed = True
             self._vain_looks = 0 if changed or since > 10 else self._vain_looks + 1
