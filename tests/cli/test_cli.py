@@ -1,21 +1,22 @@
-import json
 import os
 import pty
 import subprocess
 import sys
+import uuid
 from datetime import datetime, timedelta
+from types import SimpleNamespace
 
 import click
 import pytest
+from celery import VERSION, Celery
 from celery.app.task import Context
-from celery.bin.celery import celery as celery_command
 from celery.exceptions import ImproperlyConfigured
-from click.testing import CliRunner
 
-from celery_sqlresults import migrate
+from celery_sqlresults import check, migrate, open_chords, show
 from celery_sqlresults.cli.upkeep import duration
 from celery_sqlresults.models import utcnow
 from celery_sqlresults.results import search, times
+from tests.cli.running import findings, listed, objects, run
 from tests.conftest import app_for
 from tests.fixtures.load import load
 from tests.results.test_expiry import age, fill
@@ -25,24 +26,6 @@ from tests.support.fleet import celery
 from tests.support.servers import PgBouncer, Postgres, free_port
 
 CONTROL = "\x1b[2J\x9b\u202e\r"
-
-
-def run(app, line, status=0):
-    app.config_from_object({})  # Celery's loader would otherwise look for a celeryconfig module
-    arguments = line.split() if isinstance(line, str) else line
-    result = CliRunner().invoke(celery_command, ["-A", app, "sqlresults", *arguments])
-    if not isinstance(result.exception, SystemExit | None):
-        raise result.exception
-    assert result.exit_code == status, result.output
-    return result.output
-
-
-def objects(app, line, status=0):
-    return [json.loads(each) for each in run(app, f"{line} --json", status).splitlines()]
-
-
-def findings(app, status=0):
-    return {each["check"]: each for each in objects(app, "check", status)}
 
 
 @pytest.fixture
@@ -67,6 +50,7 @@ def filled(make_app, database):
 
 
 def test_list_filters(filled):
+    day = filled.AsyncResult("bad").date_done
     expected = {
         "": ["busy", "bad", "good", "old"],
         "--state success": ["good", "old"],
@@ -76,11 +60,17 @@ def test_list_filters(filled):
         "--until 2h": ["old"],
         "--until 2001-01-01": [],
         "--name x';--%": [],
+        "--state failed": ["bad"],
+        "--state FAILURE,REVOKED": ["bad"],
+        "--state half-way,Succeeded --state failure": ["busy", "bad", "good", "old"],
+        "--name d*": ["busy", "bad"],
+        "--name *d* --worker *@h": ["busy", "bad", "good", "old"],
+        "--name D*": [],
+        "--name _*": [],
+        "--since yesterday --until today": ["busy", "bad", "good", "old"],
+        f"--since {day:%Y/%m/%d} --until {day:%F} --state failed": ["bad"],
     }
-    listed = {
-        line: [each["task_id"] for each in objects(filled, f"list {line}")] for line in expected
-    }
-    assert listed == expected
+    assert {line: listed(filled, line) for line in expected} == expected
     assert "KeyError('boom')" in run(filled, "list").splitlines()[2]
 
 
@@ -113,6 +103,12 @@ def test_show_a_task_a_group_and_a_chord(filled):
     for each in "gc":
         assert objects(app, f"show {each}")[0]["waiting_for"] == ["busy"]
         assert "busy" in run(app, f"show {each}")
+    assert objects(app, "show g")[0]["members"] == show(app, "g")[0]["members"] == ["good", "busy"]
+    assert {"good", "busy"} <= set(run(app, "show g").split())
+    assert [(each["id"], each["waiting"], each["body"]) for each in open_chords(app)] == [
+        ("c", 1, "echo")
+    ]
+    assert run(app, "chords").split()[-2:] == ["1", "echo"]
     assert "database_track_sent" in run(app, "show nothing", status=1)
     assert findings(app)["chords"]["message"] == "1 still open"
 
@@ -153,6 +149,7 @@ def test_cleanup(filled, database):
     assert objects(filled, "cleanup")[0]["tasks"] == 0
     assert run(filled, "cleanup --older-than 2h --dry-run").startswith("Would delete 1 tasks")
     assert "old" in database.ids()
+    assert "UTC, 1 day ago" in run(filled, "cleanup")
     assert run(filled, "cleanup --older-than 2h").startswith("Deleted 1 tasks")
     assert database.ids() == {"good", "bad", "busy"}
 
@@ -271,3 +268,124 @@ def test_iso_times(typed):
 def test_unclear_times_are_refused(typed):
     with pytest.raises(ValueError, match="neither a time"):
         times.moment(typed)
+
+
+@pytest.mark.on("sqlite")
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("--state nonsense", "The states in use are FAILURE, Half-Way, SUCCESS"),
+        ("--name ad", "No task matches name 'ad'. Give the whole of it, or use *"),
+        ("--state failed --name add --queue q", "state 'failed', but none of those matches name"),
+        ("--limit 3", "There are more than these 3"),
+    ],
+)
+def test_list_says_what_it_does_not_show(filled, line, words):
+    assert words in run(filled, f"list {line}")
+    assert "more" not in run(filled, "list --limit 4")
+
+
+@pytest.mark.on("sqlite")
+def test_list_fits_80_columns_and_show_takes_its_short_ids(make_app):
+    app, ids = make_app(result_extended=True), [str(uuid.UUID(int=n << 88)) for n in (1, 2)]
+    request = Context(task="shop.billing.tasks.charge_card", hostname="celery@worker-1.internal")
+    app.backend.mark_as_done(ids[0], "x" * 66_000, request)
+    app.backend.mark_as_failure(ids[1], KeyError("customer_id"), "\n" * 999 + "last", request)
+    lines = run(app, "list", COLUMNS="80").splitlines()
+    assert max(map(len, lines)) == 80
+    assert "charge_card  KeyError('customer_id')" in lines[1]
+    failed, done = (run(app, ["show", line.split()[0]]) for line in lines[1:])
+    assert (ids[1] in failed, "last" in failed, len(failed.splitlines()) < 80) == (True,) * 3
+    assert (ids[0] in done, "--full" in done, len(done) < 2000) == (True,) * 3
+    assert "x" * 66_000 in run(app, f"show --full {ids[0]}")
+    assert "Several ids" in run(app, "show 0000", status=1)
+    assert ids[0] in run(app, "list")
+
+
+@pytest.mark.on("sqlite")
+def test_cleanup_without_the_app_needs_an_age(backend, database, tmp_path):
+    fill(database, backend, 3)
+    age(database, 24 * 5)
+
+    def bare(*line):
+        return celery("--result-backend", f"sqlresults+{database.url}", "sqlresults", *line)
+
+    refusal = bare("cleanup")
+    assert (refusal.returncode, "--older-than" in refusal.stderr) == (1, True)
+    assert "not checked" in (found := bare("check").stdout)
+    assert ("cleanup" in found, len(database.ids())) == (False, 3)
+
+
+@pytest.mark.on("sqlite")
+def test_reading_creates_no_sqlite_file(app, tmp_path):
+    for line in ("list", "show t", "stats", "chords", "cleanup"):
+        assert "does not exist" in run(app, line, status=1)
+    for line in ("check", "budget --concurrency 1", "--version"):
+        run(app, line)
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.on("sqlite", "postgresql", "mariadb")
+@pytest.mark.parametrize("release", ["5.3", "5.7"])
+def test_tables_of_db_plus_are_read_as_they_are(make_app, database, statements, release):
+    load(database, release)
+    app, tables = make_app(database_engine_callback=statements), database.tables()
+    assert set(listed(app, "")) == database.ids()
+    [failed] = objects(app, "list --state failed")
+    assert listed(app, f"--error {failed['result']['exc_type']} --state failed") == [
+        failed["task_id"]
+    ]
+    assert objects(app, "show val")[0]["status"] == "SUCCESS"
+    group = database.scalar("SELECT min(taskset_id) FROM celery_tasksetmeta")
+    assert objects(app, f"show {group}")[0]["members"]
+    assert objects(app, "stats")[0]["tasks"] == len(database.ids())
+    assert run(app, "chords") == "No chord is open.\n"
+    assert "migrate" in run(app, "cleanup", status=1)
+    assert statements.starting("INSERT", "UPDATE", "DELETE") == []
+    found = findings(app)
+    assert "The switch keeps their rows" in found["schema"]["message"]
+    assert found["rights"]["level"] == "ok"
+    if release == "5.3":
+        assert 'result_serializer = "pickle"' in found["rollout"]["fix"]
+        ready = make_app(result_serializer="pickle", result_accept_content=["json", "pickle"])
+        assert "rollout" not in findings(ready)
+    elif VERSION >= (5, 7):
+        assert "rollout" not in found
+    assert (statements.starting(*DDL), database.tables()) == ([], tables)
+
+
+@pytest.mark.on("sqlite")
+@pytest.mark.parametrize(
+    ("namespace", "typed", "meant"),
+    [
+        (None, "database_table_name", "database_table_names"),
+        (None, "result_expire", "result_expires"),
+        (None, "track_sent", "database_track_sent"),
+        (None, "CELERY_RESULT_EXPIRES", "CELERY_TASK_RESULT_EXPIRES"),
+        ("CELERY", "CELERY_RESULT_EXTENDEDD", "CELERY_RESULT_EXTENDED"),
+        ("CELERY", "CELERY_TASK_RESULT_EXPIRES", None),
+        ("CELERY", "DATABASE_TABLE_NAME", None),
+        (None, "database_track_sent", None),
+        (None, "my_own_setting", None),
+    ],
+)
+def test_check_suggests_the_setting_meant(database, namespace, typed, meant):
+    app = Celery("proj", backend=f"sqlresults+{database.url}", set_as_current=False)
+    app.config_from_object(SimpleNamespace(**{typed: 1}), namespace=namespace)
+    [fix] = [each["fix"] for each in check(app) if each["check"] == "settings"]
+    assert fix == (meant and f"Did you mean {meant}?")
+
+
+@pytest.mark.on("postgresql")
+def test_check_says_that_the_server_is_read_only(app, database):
+    migrate(app)
+    reader = app_for(f"{database.url}?options=-c%20default_transaction_read_only=on")
+    [trouble] = [each for each in objects(reader, "check", 1) if each["level"] != "ok"]
+    assert trouble["message"] == "the server is read-only"
+
+
+@pytest.mark.on("postgresql")
+def test_check_notices_a_sequence_that_is_behind(backend, app, database):
+    backend.mark_as_done("restored", 1)
+    database.sql("UPDATE celery_taskmeta SET id = 5000")
+    assert "behind its rows" in findings(app)["ids"]["message"]

@@ -3,12 +3,14 @@ from importlib.util import find_spec
 from types import SimpleNamespace
 
 import pytest
+import sqlalchemy as sa
 from celery import Celery
 from celery.exceptions import ImproperlyConfigured
 
 from celery_sqlresults.config import urls
 from celery_sqlresults.config.settings import Settings
 from tests.conftest import app_for
+from tests.support.databases import engine_for
 
 
 def read(namespace=None, **conf):
@@ -24,6 +26,22 @@ def read(namespace=None, **conf):
         ("result_expires", timedelta(hours=1), "expires", 3600),
         ("result_expires", "None", "expires", None),
         ("result_expires", None, "expires", None),
+        ("result_expires", "1d", "expires", 86400),
+        ("result_expires", '"30 Days"', "expires", 30 * 86400),
+        ("result_expires", "Never", "expires", 0),
+        ("result_expires", "", "expires", 86400),
+        ("result_failure_expires", "never", "failure_expires", 0),
+        ("result_failure_expires", " ", "failure_expires", None),
+        ("database_outage_timeout", "1h30m", "outage_timeout", 5400),
+        ("database_auto_migrate", "", "auto_migrate", True),
+        ("database_auto_migrate", "N", "auto_migrate", False),
+        ("result_extended", "Y", "extended", True),
+        ("result_serializer", "JSON", "serializer", "json"),
+        ("result_compression", "GZIP", "compression", "gzip"),
+        ("result_compression", "off", "compression", None),
+        ("result_accept_content", "['JSON', 'Pickle']", "accept", ("json", "pickle")),
+        ("database_engine_options", {"echo": "false"}, "engine_options", {"echo": False}),
+        ("database_engine_options", {"pool_size": ""}, "engine_options", {}),
         ("database_auto_migrate", "false", "auto_migrate", False),
         ("database_auto_migrate", "0", "auto_migrate", False),
         ("result_extended", "TRUE", "extended", True),
@@ -44,6 +62,9 @@ def test_typed_value_means_what_it_says(key, typed, field, value):
     [
         ("result_expires", "a day"),
         ("result_expires", -1),
+        ("result_expires", "1M"),
+        ("database_cleanup_batch_size", "5.000"),
+        ("database_engine_options", {"echo": "loud"}),
         ("result_expires", "1,5"),
         ("result_expires", True),
         ("database_track_sent", "maybe"),
@@ -118,6 +139,13 @@ def test_missing_driver_names_the_extra(monkeypatch):
     [
         ("postgresql://u:hunter2@h:port/d", "cannot be parsed"),
         ("postgresql://u:hun@hunter2@h/d", "%40"),
+        ("postgresql://u:@hunter2@h/d", "%40"),
+        ("postgresql://u:x@hunter2?y@h/d", "%40"),
+        ("postgresql://u:x@hunter2?word=1@h/d", "%40"),
+        ("postgresql://u:x@hunter2/y?word=1@h:5432/d", "%40"),
+        ("mysql://h:3306/d?passwd=x@hunter2", "%40"),
+        ("mysql://u:hunter2@h/d?ssl-mode=SOMETIMES", "REQUIRED"),
+        ("mysql://u:hunter2@h/d?ssl-mode=VERIFY_CA", "ssl-ca"),
         ("postgresql+asyncpg://u:hunter2@h/d", "asyncio"),
         ("postgress://u:hunter2@h/d", "postgress"),
         ("sqlite://u:hunter2@h/d", "SQLite URL"),
@@ -133,6 +161,8 @@ def test_bad_url_is_explained_without_its_password(url, cause):
     ("url", "shown"),
     [
         ("mysql://u:hunter2@h/d", "mysql://u:**@h/d"),
+        ("mysql://u:@hun?ter2@h/d", "mysql://u:**@h/d"),
+        ("mysql://u:hunter2@h/d?program_name=a@b", "mysql://u:**@h/d?program_name=a@b"),
         ("mysql://u@azure:hun/t:er2@h/d", "mysql://u@azure:**@h/d"),
         ("mysql://h:3306/d?passwd=hun%40ter2&a=b", "mysql://h:3306/d?passwd=**&a=b"),
         (
@@ -150,3 +180,21 @@ def test_as_uri_masks_unless_asked():
     url = "mysql+pymysql://u:hunter2@127.0.0.1/d"
     backend = app_for(url, database_create_tables_at_setup=False).backend
     assert (backend.as_uri(), backend.as_uri(True)) == (url.replace("hunter2", "**"), url)
+
+
+@pytest.mark.on("mariadb")
+@pytest.mark.parametrize("driver", ["pymysql", "mysqldb"])
+def test_ssl_mode_is_obeyed(database, driver):
+    pytest.importorskip({"mysqldb": "MySQLdb"}.get(driver, driver))
+    url = sa.make_url(database.url).set(drivername=f"mysql+{driver}", query={})
+
+    def cipher(mode):
+        with engine_for(f"{url.render_as_string(False)}?ssl-mode={mode}").connect() as connection:
+            return connection.exec_driver_sql("SHOW STATUS LIKE 'Ssl_cipher'").one()[1]
+
+    assert cipher("disabled") == ""
+    if cipher("PREFERRED"):
+        assert cipher("REQUIRED")
+    else:
+        with pytest.raises(sa.exc.OperationalError, match="SSL"):
+            cipher("REQUIRED")

@@ -4,7 +4,9 @@ from datetime import timedelta
 
 import pytest
 import sqlalchemy as sa
+from celery.app.task import Context
 
+from celery_sqlresults import check
 from celery_sqlresults.models import utcnow
 from tests.fixtures.load import load
 from tests.support.servers import wait_until
@@ -168,3 +170,36 @@ def test_beat_has_a_worker_clean_up(database, make_fleet, tmp_path):
     fleet.worker()
     wait_until(lambda: "Expired 3 tasks" in fleet.log(), "the cleanup")
     assert database.ids() & {"t0", "t1", "t2", "new"} == {"new"}
+
+
+@pytest.mark.parametrize("indexed", [True, False])
+def test_tasks_own_expiry_comes_before_the_apps(make_app, database, indexed):
+    if not indexed:
+        load(database, "5.7")
+    app = make_app(result_expires="1d", result_failure_expires="2d")
+    own = {"hour": HOUR, "week": timedelta(weeks=1), "month": "30d", "kept": None, "typo": "soon"}
+    for name, lifetime in own.items():
+        app.task(name=name, result_expires=lifetime, shared=False, lazy=False)(lambda: None)
+    names = {*own, "add"}
+    for name in names:
+        app.backend.mark_as_done(name, 1, Context(task=name))
+        app.backend.mark_as_failure(f"{name} failed", KeyError(), request=Context(task=name))
+    app.backend.store_result("replaced", None, "STARTED", request=Context(task="hour"))
+    app.backend.mark_as_done("replaced", 1, Context(task="add", replaced_task_nesting=1))
+    unaware = make_app(result_expires="1d", result_failure_expires="2d").backend
+    left = database.ids() & {*names, "replaced", *(f"{name} failed" for name in names)}
+    for hours, gone in [
+        (0.5, set()),
+        (2, {"hour", "hour failed"}),
+        (25, {"add", "replaced"}),
+        (49, {"add failed"}),
+        (24 * 8, {"week", "week failed"}),
+        (24 * 999, {"month", "month failed"}),
+    ]:
+        age(database, hours, *left)
+        assert unaware.cleanup()["tasks"] >= len(gone)
+        assert left - database.ids() == gone
+        left -= gone
+    assert left == {"kept", "kept failed", "typo", "typo failed"}
+    [finding] = [each for each in check(app) if each["check"] == "settings"]
+    assert "result_expires of typo is 'soon'" in finding["message"]

@@ -1,0 +1,168 @@
+import pickle
+import uuid
+from datetime import timedelta
+
+import pytest
+from celery.app.task import Context
+
+from celery_sqlresults import operations, stats
+from celery_sqlresults.encoding.metas import checksum
+from celery_sqlresults.models import OPTIONAL_COLUMNS, utcnow
+from celery_sqlresults.operations import FilterError, Filters
+from celery_sqlresults.results import search
+from celery_sqlresults.schema.state import forget_layouts
+from tests.cli.running import listed, objects, run
+from tests.results.test_expiry import fill
+
+ORDER = uuid.UUID(int=7)
+CALLS = {
+    "42": {"customer_id": 42, "paid": True},
+    "text": {"customer_id": "42", "note": "a=b é", "ids": [1, 2]},
+    "421": {"customer_id": 421, "ids": [1], "price": 1.5},
+    "other key": {"id": 42, "paid": None, "nested": {"customer_id": 42}},
+}
+
+
+class Declined(KeyError):
+    pass
+
+
+def store_calls(backend):
+    errors = KeyError("a"), Declined("b"), ValueError("KeyError"), None
+    for (task_id, kwargs), error in zip(CALLS.items(), errors, strict=True):
+        request = Context(task="charge", args=[], kwargs=kwargs)
+        if error:
+            backend.mark_as_failure(task_id, error, request=request)
+        else:
+            backend.mark_as_done(task_id, {"exc_type": "KeyError"}, request)
+
+
+def assert_finds(backend):
+    expected = [
+        ({"arg": "customer_id=42"}, {"42", "text"}),
+        ({"arg": {"customer_id": 421}}, {"421"}),
+        ({"arg": ["customer_id = 42", "paid=True"]}, {"42"}),
+        ({"arg": "paid=null"}, {"other key"}),
+        ({"arg": "paid=1"}, set()),
+        ({"arg": "note=a=b é"}, {"text"}),
+        ({"arg": "ids=[1,2]"}, {"text"}),
+        ({"arg": "price=1.50"}, {"421"}),
+        ({"arg": "customer_id=4%"}, set()),
+        ({"error": "KeyError"}, {"42"}),
+        ({"error": ValueError}, {"421"}),
+        ({"error": "tests.declined"}, {"text"}),
+        ({"error": "requests.Declined"}, set()),
+        ({"error": "*Error", "arg": "customer_id=42"}, {"42"}),
+    ]
+    found = [(each, {m["task_id"] for m in backend.search(**each)}) for each, _ in expected]
+    assert found == expected
+    counted = {each["error"]: each["tasks"] for each in stats(backend.app)["failures"]}
+    assert counted == {"KeyError": 1, "Declined": 1, "ValueError": 1}
+
+
+@pytest.mark.parametrize(
+    ("serializer", "compression"), [("json", None), ("pickle", "gzip"), ("msgpack", "bzip2")]
+)
+def test_find_by_argument_and_error(make_app, database, serializer, compression):
+    backend = make_app(
+        result_extended=True,
+        result_serializer=serializer,
+        result_accept_content=[serializer],
+        result_compression=compression,
+    ).backend
+    store_calls(backend)
+    assert_finds(backend)
+    # As another writer leaves them: of an earlier write, and no longer true.
+    stale = {"exc_type": "Stale", "kwargs_digest": "-", "date_described": utcnow() - timedelta(1)}
+    database.sql(database.table().update().values(stale))
+    assert_finds(backend)
+
+
+def test_rows_that_cannot_match_are_not_fetched(make_app, monkeypatch):
+    backend, decoded = make_app(result_extended=True).backend, []
+    store_calls(backend)
+    decode = search.Search.decoded
+    monkeypatch.setattr(
+        search.Search,
+        "decoded",
+        lambda s, row, v: decoded.append(row["task_id"]) or decode(s, row, v),
+    )
+    assert len([*backend.search(arg="customer_id=421"), *backend.search(error="Declined")]) == 2
+    assert decoded == ["421", "text"]
+
+
+@pytest.mark.on("postgresql")
+def test_everything_works_without_the_later_columns(backend, make_app, database):
+    for column in OPTIONAL_COLUMNS:
+        database.sql(f"ALTER TABLE celery_taskmeta DROP COLUMN {column}")
+    database.sql("UPDATE celery_taskmeta_version SET version_num = replace(version_num, '3', '2')")
+    forget_layouts()
+    app = make_app(result_extended=True, database_auto_migrate=False)
+    store_calls(app.backend)
+    assert_finds(app.backend)
+    assert listed(app, "--arg customer_id=421 --error valueerror") == ["421"]
+    assert app.backend.cleanup()["tasks"] == 0
+
+
+@pytest.mark.on("sqlite")
+def test_bad_filter_names_its_field(make_app):
+    app = make_app(result_extended=True)
+    app.backend.mark_as_done("t", 1, Context(kwargs={"order": ORDER}))
+    assert listed(app, f"--arg order={ORDER}") == ["t"]
+    for option, typed in [("--arg", "42"), ("--since", "01/02/2026"), ("--name", " ")]:
+        assert option in run(app, ["list", option, typed], status=2)
+    assert "result_extended" in run(make_app(), "list --arg a=1", status=1)
+    with pytest.raises(FilterError) as raised:
+        operations.page(operations.parts_for(app), Filters(), after="1; DROP")
+    assert raised.value.field == "after"
+
+
+def test_pages_follow_one_another_and_leave_large_values(make_app, database):
+    app = make_app(result_extended=True)
+    fill(database, app.backend, 6)
+    app.backend.mark_as_failure("large", KeyError("x" * 500), request=Context(args=[1]))
+    database.sql("UPDATE celery_taskmeta SET status = 'REVOKED' WHERE task_id IN ('t1', 't4')")
+    database.sql("UPDATE celery_taskmeta SET date_done = NULL WHERE task_id < 't3' AND id < 5")
+    parts, filters = (
+        operations.parts_for(app),
+        Filters.read(state="success,failed revoked", name=""),
+    )
+    pages = [operations.page(parts, filters, size=2, largest=100)]
+    while pages[-1].next:
+        pages.append(operations.page(parts, filters, pages[-1].next, size=2))
+    ids = [[task.id for task in page.tasks] for page in pages]
+    assert ids == [["large", "t5"], ["t4", "t3"], ["t2", "t1"], ["t0"]]
+    large = pages[0].tasks[0]
+    assert (large.meta["result"], large.meta["args"], large.omitted["result"] > 500) == (
+        None,
+        [1],
+        True,
+    )
+
+
+@pytest.mark.on("sqlite", "postgresql", "mariadb")
+def test_odd_row_is_shown_as_unreadable_and_ends_nothing(make_app, database, kind, monkeypatch):
+    monkeypatch.setattr(search, "PAGE_SIZE", 2)
+    app = make_app(result_accept_content=["json", "pickle"])
+    fill(database, app.backend, 7)
+    loop = []
+    loop += [loop, loop]
+    payload, table = pickle.dumps(loop), database.table()
+    as_pickle = {"content_type": "application/x-python-serialize", "result": payload}
+    update = table.update().where(table.c.task_id == "t0")
+    database.sql(update.values(**as_pickle, checksum=checksum("SUCCESS", payload)))
+    odd = {"sqlite": "'infinity'", "postgresql": "'infinity'", "mariadb": "'0000-00-00'"}[kind]
+    database.sql(
+        f"UPDATE celery_taskmeta SET date_done = {odd} WHERE task_id IN ('t1', 't2', 't3')"
+    )
+    unreadable = {"t0", "t1", "t2", "t3"}
+    if kind == "sqlite":  # the others refuse to store it
+        database.sql("UPDATE celery_taskmeta SET traceback = CAST(x'ff' AS TEXT) WHERE id = 6")
+        unreadable.add("t5")
+    found = objects(app, "list --limit 0")
+    assert sorted(each["task_id"] for each in found) == [f"t{n}" for n in range(7)]
+    assert {each["task_id"] for each in found if each.get("unreadable")} == unreadable
+    assert run(app, "list").count("unreadable") == len(unreadable)
+    assert len(list(app.backend.search())) == objects(app, "stats")[0]["tasks"] == 7
+    for task_id in unreadable:
+        assert "cannot be read" in run(app, f"show {task_id}")
