@@ -1,15 +1,16 @@
 """An app's tables, reached without changing them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import sqlalchemy as sa
 from celery import Celery
+from celery.backends.base import DisabledBackend
 from celery.exceptions import ImproperlyConfigured
 
 from ..config import urls
 from ..errors import MIGRATE, SchemaError
-from ..results.search import Search
+from ..results.search import Search, ToMeta
 from ..results.store import Store
 from ..schema import Layout
 from ..schema.revisions import LIGHT
@@ -85,6 +86,20 @@ def _not_set_up(parts: Parts, layout: Layout) -> SchemaError:
 
 
 def search_of(parts: Parts) -> Search:
-    return Search(
-        readable(parts), parts.retrier.briefly, parts.reader.meta, parts.settings.extended
-    )
+    return Search(readable(parts), parts.retrier.briefly, meta_reader(parts), parts.settings.extended)
+
+
+def meta_reader(parts: Parts) -> ToMeta:
+    """A pickled result object asks for the app's backend, and to build that would migrate."""
+    stand_in = DisabledBackend(parts.app)
+
+    def meta(row: Any) -> Mapping[str, Any]:
+        threads_own = vars(parts.app._local)
+        threads_own.setdefault("backend", stand_in)
+        try:
+            return parts.reader.meta(row)
+        finally:
+            if threads_own["backend"] is stand_in:
+                del threads_own["backend"]
+
+    return meta

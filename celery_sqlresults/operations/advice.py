@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Iterator
 
 import sqlalchemy as sa
-from celery import VERSION, Celery
+from celery import Celery
 from celery.app.defaults import _OLD_SETTING_KEYS, _TO_NEW_KEY, _TO_OLD_KEY, SETTING_KEYS
 
 from ..config.settings import KEYS
@@ -67,7 +67,7 @@ def needs_rollout_settings(parts: Parts) -> bool:
     accepts = {"pickle", pickles.CONTENT_TYPE} & set(settings.accept or ())
     if settings.serializer == "pickle" and accepts and not settings.compression:
         return False
-    if VERSION[:2] < (5, 7) and not store.layout.light:
+    if "children" in store.layout.lacks("task"):  # which 5.7 adds
         return True
     columns = store.tasks.table.c
     wanted = ("status", "result", "date_done", "date_written", "checksum", "content_type")

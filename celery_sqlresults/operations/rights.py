@@ -3,6 +3,7 @@
 import sqlalchemy as sa
 from sqlalchemy import exc
 
+from ..db.dialects import Fault
 from ..errors import describe
 from ..results.store import Store
 from .gatherings import has_chord_tables
@@ -36,5 +37,7 @@ def _refusal(store: Store, statement: sa.Executable) -> str | None:
     try:
         store.database.run(lambda connection: connection.execute(statement).close())
     except exc.DBAPIError as error:
-        return describe(error)
+        # A complaint about the statement, such as of a missing id, comes after the right is granted.
+        if store.database.dialect.classify(error) is not Fault.PERMANENT:
+            return describe(error)
     return None

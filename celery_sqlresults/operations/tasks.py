@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 from celery import states
@@ -12,9 +13,9 @@ from celery.result import ResultBase, ResultSet
 
 from ..encoding import Row, checked_key
 from ..results.filters import Filters
-from ..results.search import Hit
+from ..results.search import Hit, ToMeta
 from ..wiring import Parts
-from .access import search_of, writable
+from .access import meta_reader, search_of, writable
 from .values import brief, check_finite, cut
 
 RETRYABLE = frozenset((states.FAILURE, states.REVOKED))
@@ -87,7 +88,7 @@ def stream(
     largest: int | None = None,
 ) -> Iterator[StoredTask]:
     hits = search_of(parts).hits(filters, after=after, first=first, largest=largest)
-    return (_shown(parts, hit) for hit in hits)
+    return map(partial(_shown, meta_reader(parts)), hits)
 
 
 def page(
@@ -103,7 +104,7 @@ def page(
 
 def find_task(parts: Parts, id: str, largest: int | None = None) -> StoredTask | None:
     hit = search_of(parts).by_id(id, largest) if is_an_id(id) else None
-    return _shown(parts, hit) if hit else None
+    return _shown(meta_reader(parts), hit) if hit else None
 
 
 def forget(parts: Parts, id: str) -> None:
@@ -153,7 +154,7 @@ def why_not_retryable(row: Row) -> str | None:
     return None
 
 
-def _shown(parts: Parts, hit: Hit) -> StoredTask:
+def _shown(to_meta: ToMeta, hit: Hit) -> StoredTask:
     row, omitted = hit.row.copy(), dict(hit.omitted)
     if mask := row.get("args_masked"):
         row["args"] = mask
@@ -162,7 +163,7 @@ def _shown(parts: Parts, hit: Hit) -> StoredTask:
         row["kwargs"] = mask
         omitted.pop("kwargs", None)
     meta: dict[str, Any] = {
-        **parts.reader.meta(cast(Any, row)),
+        **to_meta(row),
         "date_written": row.get("date_done"),
     }
     for key, value in list(meta.items()):

@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 STARTED_AT = "_sqlresults_started"
 _LONGEST_MASK = 4096
 # What a message's serializer may change in a repr: tuples become lists, and keys strings.
-_PUNCTUATION = str.maketrans("", "", "()[],'\" ")
+_PUNCTUATION = str.maketrans("", "", "()[],'\"\\ ")
 
 # Given what a value is, in a word, and the value. None if it cannot be encoded.
 EncodeDetail = Callable[[str, object], bytes | None]
@@ -101,13 +101,17 @@ def _masks(app: Celery, request: Context | None, encode: EncodeDetail) -> dict[s
     masks: dict[str, object] = {}
     for name in ("args", "kwargs"):
         given, value = getattr(request, f"{name}repr", None), getattr(request, name, None)
-        if given is None or not value:
-            continue
-        longest, bare = getattr(app.amqp, f"{name}repr_maxsize"), str(given).translate(_PUNCTUATION)
-        forms = (tuple(value), value) if isinstance(value, list) else (value,)
-        if all(saferepr(form, longest).translate(_PUNCTUATION) != bare for form in forms):
+        longest = getattr(app.amqp, f"{name}repr_maxsize")
+        if given is not None and value and not _is_plain_repr(str(given), value, longest):
             masks[f"{name}_masked"] = encode(f"{name}repr", str(given)[:_LONGEST_MASK])
     return masks
+
+
+def _is_plain_repr(given: str, value: object, longest: int) -> bool:
+    bare = given.translate(_PUNCTUATION)
+    true = saferepr(value, 2 * longest).translate(_PUNCTUATION)
+    was_cut = len(given) >= longest and "..." in given[longest - 3 :]
+    return bare == true or (was_cut and true.startswith(bare.rstrip(".:{}")))
 
 
 def _details(request: Context | None, encode: EncodeDetail) -> dict[str, object]:

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import click
 import pytest
-from celery import VERSION, Celery
+from celery import Celery
 from celery.app.task import Context
 from celery.exceptions import ImproperlyConfigured
 
@@ -313,7 +313,7 @@ def test_cleanup_without_the_app_needs_an_age(backend, database, tmp_path):
     refusal = bare("cleanup")
     assert (refusal.returncode, "--older-than" in refusal.stderr) == (1, True)
     assert "not checked" in (found := bare("check").stdout)
-    assert ("cleanup" in found, len(database.ids())) == (False, 3)
+    assert ("sqlresults cleanup" in found, len(database.ids())) == (False, 3)
 
 
 @pytest.mark.on("sqlite")
@@ -349,7 +349,7 @@ def test_tables_of_db_plus_are_read_as_they_are(make_app, database, statements, 
         assert 'result_serializer = "pickle"' in found["rollout"]["fix"]
         ready = make_app(result_serializer="pickle", result_accept_content=["json", "pickle"])
         assert "rollout" not in findings(ready)
-    elif VERSION >= (5, 7):
+    else:
         assert "rollout" not in found
     assert (statements.starting(*DDL), database.tables()) == ([], tables)
 

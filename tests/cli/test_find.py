@@ -1,17 +1,22 @@
+import json
 import pickle
 import uuid
 from datetime import timedelta
 
 import pytest
 from celery.app.task import Context
+from celery.utils.saferepr import saferepr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from celery_sqlresults import operations, stats
 from celery_sqlresults.encoding.metas import checksum
 from celery_sqlresults.models import OPTIONAL_COLUMNS, utcnow
 from celery_sqlresults.operations import FilterError, Filters
-from celery_sqlresults.results import search
+from celery_sqlresults.results import requests, search
 from celery_sqlresults.schema.state import forget_layouts
 from tests.cli.running import listed, objects, run
+from tests.conftest import app_for
 from tests.results.test_expiry import fill
 
 ORDER = uuid.UUID(int=7)
@@ -166,3 +171,28 @@ def test_odd_row_is_shown_as_unreadable_and_ends_nothing(make_app, database, kin
     assert len(list(app.backend.search())) == objects(app, "stats")[0]["tasks"] == 7
     for task_id in unreadable:
         assert "cannot be read" in run(app, f"show {task_id}")
+
+
+ARGUMENTS = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.text(max_size=9) | st.text("ab'.", min_size=300),
+    lambda inner: st.lists(inner).map(tuple) | st.dictionaries(st.integers() | st.text("k"), inner),
+    max_leaves=12,
+)
+
+
+def test_only_a_callers_own_repr_is_taken_for_a_mask():
+    app = app_for("sqlite://", result_extended=True)
+
+    @settings(max_examples=150, derandomize=True, deadline=None, database=None)
+    @given(ARGUMENTS)
+    def check(value):
+        def shown(args, argsrepr=None):
+            headers = app.amqp.as_task_v2("t", "add", args, argsrepr=argsrepr).headers
+            request = Context(headers, args=json.loads(json.dumps(args)))
+            return requests.columns(app, parts.settings, request, "SUCCESS", 1, lambda _, v: v)
+
+        assert "args_masked" not in shown((value, 1))
+        assert "args_masked" in shown(("secret", value), saferepr(("...", value), 1024))
+
+    parts = app.backend.parts
+    check()

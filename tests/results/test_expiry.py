@@ -179,7 +179,7 @@ def test_tasks_own_expiry_comes_before_the_apps(make_app, database, indexed):
     app = make_app(result_expires="1d", result_failure_expires="2d")
     own = {"hour": HOUR, "week": timedelta(weeks=1), "month": "30d", "kept": None, "typo": "soon"}
     for name, lifetime in own.items():
-        app.task(name=name, result_expires=lifetime, shared=False, lazy=False)(lambda: None)
+        app.task(name=name, result_expires=lifetime, shared=False, lazy=False)(ago)
     names = {*own, "add"}
     for name in names:
         app.backend.mark_as_done(name, 1, Context(task=name))
