@@ -86,7 +86,9 @@ def _not_set_up(parts: Parts, layout: Layout) -> SchemaError:
 
 
 def search_of(parts: Parts) -> Search:
-    return Search(readable(parts), parts.retrier.briefly, meta_reader(parts), parts.settings.extended)
+    return Search(
+        readable(parts), parts.retrier.briefly, meta_reader(parts), parts.settings.extended
+    )
 
 
 def meta_reader(parts: Parts) -> ToMeta:

@@ -79,7 +79,7 @@ class _Health:
             )
             return
         try:
-            run = partial(self._database.run, lambda c: c.scalar(sa.select(0)))
+            run = partial(self._database.run, self._database.dialect.admin.is_read_only)
             read_only = self._parts.retrier.briefly(run)
         except exc.SQLAlchemyError as error:
             fix = "Check the URL, the password and that the server is up."

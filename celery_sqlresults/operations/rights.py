@@ -37,7 +37,7 @@ def _refusal(store: Store, statement: sa.Executable) -> str | None:
     try:
         store.database.run(lambda connection: connection.execute(statement).close())
     except exc.DBAPIError as error:
-        # A complaint about the statement, such as of a missing id, comes after the right is granted.
+        # A complaint about the statement, such as of a missing id, means that it was allowed.
         if store.database.dialect.classify(error) is not Fault.PERMANENT:
             return describe(error)
     return None

@@ -76,7 +76,7 @@ def own_lifetime(task: Task | None) -> int | None:
 
 def _expiry(app: Celery, request: Context | None) -> dict[str, object]:
     name = getattr(request, "task", None)
-    task = app.tasks.get(name) if isinstance(name, str) and app.finalized else None
+    task = app._tasks.get(name) if isinstance(name, str) else None  # `tasks` would finalize it
     try:
         seconds = own_lifetime(task) if hasattr(task, "result_expires") else None
     except ValueError as error:

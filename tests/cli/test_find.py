@@ -1,15 +1,15 @@
 import json
 import pickle
+import random
 import uuid
 from datetime import timedelta
 
 import pytest
 from celery.app.task import Context
 from celery.utils.saferepr import saferepr
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from celery_sqlresults import operations, stats
+from celery_sqlresults.config import Settings
 from celery_sqlresults.encoding.metas import checksum
 from celery_sqlresults.models import OPTIONAL_COLUMNS, utcnow
 from celery_sqlresults.operations import FilterError, Filters
@@ -173,26 +173,25 @@ def test_odd_row_is_shown_as_unreadable_and_ends_nothing(make_app, database, kin
         assert "cannot be read" in run(app, f"show {task_id}")
 
 
-ARGUMENTS = st.recursive(
-    st.none() | st.booleans() | st.integers() | st.text(max_size=9) | st.text("ab'.", min_size=300),
-    lambda inner: st.lists(inner).map(tuple) | st.dictionaries(st.integers() | st.text("k"), inner),
-    max_leaves=12,
-)
+def argument(chance, depth=0):
+    count = range(chance.randrange(5))
+    kind = chance.randrange(5 if depth < 3 else 3)
+    if kind == 3:
+        return tuple(argument(chance, depth + 1) for _ in count)
+    if kind == 4:
+        return {chance.choice([n, f"k{n}"]): argument(chance, depth + 1) for n in count}
+    text = "".join(chance.choices("ab'.\n\\é ", k=chance.choice([3, 400, 1020])))
+    return [None, chance.random(), text][kind]
 
 
 def test_only_a_callers_own_repr_is_taken_for_a_mask():
-    app = app_for("sqlite://", result_extended=True)
+    app, chance = app_for("sqlite://"), random.Random(1)
 
-    @settings(max_examples=150, derandomize=True, deadline=None, database=None)
-    @given(ARGUMENTS)
-    def check(value):
-        def shown(args, argsrepr=None):
-            headers = app.amqp.as_task_v2("t", "add", args, argsrepr=argsrepr).headers
-            request = Context(headers, args=json.loads(json.dumps(args)))
-            return requests.columns(app, parts.settings, request, "SUCCESS", 1, lambda _, v: v)
+    def stored(args, argsrepr=None):
+        headers = app.amqp.as_task_v2("t", "add", args, argsrepr=argsrepr).headers
+        request = Context(headers, args=json.loads(json.dumps(args)))
+        return requests.columns(app, Settings(extended=True), request, "SUCCESS", 1, lambda _, v: v)
 
-        assert "args_masked" not in shown((value, 1))
-        assert "args_masked" in shown(("secret", value), saferepr(("...", value), 1024))
-
-    parts = app.backend.parts
-    check()
+    for value in (argument(chance) for _ in range(300)):
+        assert "args_masked" not in stored((value, 1))
+        assert "args_masked" in stored(("secret", value), saferepr(("...", value), 1024))
