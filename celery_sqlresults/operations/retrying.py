@@ -21,6 +21,7 @@ from .access import search_of, writable
 from .tasks import RETRYABLE, is_an_id, why_not_retryable
 
 _BATCH = 100
+_DECIDING = ("date_written", "args_masked", "retries")
 _NOT_RESTORED = (
     "Only a task's name, arguments and queue are restored. The rest of its chain, its chord, "
     "callbacks, errbacks, stamps and the options of its call are not, and do not run."
@@ -120,7 +121,7 @@ class Retry:
 
     def _candidates(self) -> Iterator[Row]:
         if self.filters:
-            hits = self._search.hits(self.filters, first=1000, only=["date_written"])
+            hits = self._search.hits(self.filters, first=1000, only=_DECIDING)
             yield from (hit.row for hit in itertools.islice(hits, self._limit))
         for id in self._ids[: self._limit]:
             hit = self._search.by_id(id, largest=0) if is_an_id(id) else None

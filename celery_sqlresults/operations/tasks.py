@@ -148,6 +148,8 @@ def why_not_retryable(row: Row) -> str | None:
         return f"its state is {row['status']}"
     if not row.get("name"):
         return "its name and arguments were not stored"
+    if row.get("args_masked") and row.get("retries") is None:
+        return "it was imported with only a description of its arguments"
     # Celery also fails the later steps of a chain, whose first argument never came to be.
     if not (row.get("worker") or row.get("queue")):
         return "it was never sent: retry what came before it"
