@@ -10,12 +10,15 @@ unexport PYTHONDONTWRITEBYTECODE
 # The mixed-fleet tests run these releases' own backend beside ours.
 RELEASES = $(foreach release,5.5 5.6 5.7,$(VENV)/celery/$(release))
 
-.PHONY: demo test test-environment lint bench soak
+.PHONY: demo browse test test-environment lint bench soak
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py
 
-test-environment: $(VENV)/.test $(RELEASES)
+browse: $(VENV)/.web
+	$(BIN)/python examples/demo.py --browse
+
+test-environment: $(VENV)/.test $(VENV)/.batches $(RELEASES)
 
 test: test-environment
 	$(BIN)/python -m pytest -n 4 $(ARGS)
@@ -41,8 +44,17 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(PIP) --editable . $(PINS)
 	touch $@
 
+$(VENV)/.web: pyproject.toml | $(BIN)/python
+	$(PIP) --editable '.[web]' $(PINS)
+	touch $@
+
 $(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(PIP) --editable '.[$*,$(DRIVERS)]' $(PINS)
+	touch $@
+
+# Without its dependencies, which would hold Celery back to 5.6.
+$(VENV)/.batches: | $(VENV)/.test
+	$(PIP) --no-deps celery-batches
 	touch $@
 
 $(VENV)/celery/%: | $(BIN)/python

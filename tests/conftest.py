@@ -9,15 +9,67 @@ from celery_sqlresults.db.database import Database
 from celery_sqlresults.runtime.forks import this_process
 
 from .support import workload
-from .support.databases import KINDS, empty_database, require
+from .support.databases import (
+    CHOSEN,
+    FAMILIES,
+    KINDS,
+    Kind,
+    chosen_class,
+    empty_database,
+    is_found,
+    require,
+    stop_servers,
+)
 from .support.fleet import Fleet
+
+# The core of the suite, as parts of tests' ids: what the further kinds run unless they are chosen.
+CORE = ("test_results.py", "body_runs_once", "bad_member", "test_expiry.py")
+
+
+def is_core(node):
+    return any(part in node.nodeid for part in CORE) or bool(node.get_closest_marker("core"))
+
+
+def pytest_configure(config):
+    if unknown := set(CHOSEN) - {*KINDS, *FAMILIES}:
+        raise pytest.UsageError(f"TEST_KINDS has {unknown}; choose from {(*KINDS, *FAMILIES)}")
+    config.add_cleanup(stop_servers)
 
 
 def pytest_generate_tests(metafunc):
     """A test that uses a database runs on every kind, unless it is marked `on` some."""
-    if "kind" in metafunc.fixturenames:
-        marker = metafunc.definition.get_closest_marker("on")
-        metafunc.parametrize("kind", marker.args if marker else KINDS, scope="module")
+    if "kind" not in metafunc.fixturenames:
+        return
+    marker = metafunc.definition.get_closest_marker("on")
+    named, excepted = (marker.args, marker.kwargs.get("but", ())) if marker else (KINDS, ())
+    further = [name for name, family in FAMILIES.items() if family in named and name not in named]
+    if not CHOSEN:
+        further = filter(is_found, further) if is_core(metafunc.definition) else ()
+    names = [name for name in (*named, *further) if name not in excepted]
+    metafunc.parametrize("kind", names, indirect=True, scope="module")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    left_out = []
+    for item in items:
+        if is_core(item):
+            item.add_marker("core")
+        if CHOSEN and "kind" in item.fixturenames and item.callspec.params["kind"] not in CHOSEN:
+            left_out.append(item)
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
+
+
+def pytest_terminal_summary(terminalreporter):
+    for name in () if CHOSEN else FAMILIES:
+        if not is_found(name):
+            terminalreporter.line(f"SKIPPED {name}: not found; set TEST_{name.upper()}")
+
+
+@pytest.fixture(scope="module")
+def kind(request):
+    return Kind(request.param)
 
 
 @pytest.fixture(autouse=True)
@@ -101,6 +153,7 @@ def private():
     with contextlib.ExitStack() as stack:
 
         def start(server_cls, *args, **settings):
+            server_cls = chosen_class(server_cls)
             require(server_cls.available(), server_cls.__name__)
             return stack.enter_context(server_cls(*args, **settings))
 

@@ -1,6 +1,6 @@
 """Building an engine from the user's options and ours."""
 
-from typing import Any
+from functools import partial
 
 import sqlalchemy as sa
 from celery.exceptions import ImproperlyConfigured
@@ -11,9 +11,10 @@ from sqlalchemy.pool import QueuePool
 
 from ..config.settings import Settings
 from .dialects import Dialect, Fault
+from .dialects.generic import Options
 from .pool import LeasePool
 
-POOL_DEFAULTS: dict[str, Any] = {
+POOL_DEFAULTS: Options = {
     "pool_size": 2,
     "max_overflow": 3,
     "pool_timeout": 10,
@@ -43,7 +44,7 @@ def build(url: sa.URL, settings: Settings, dialect: Dialect) -> tuple[sa.Engine,
     except ImportError as error:
         raise ImproperlyConfigured(f"The database driver cannot be imported: {error}") from None
     dialect.instrument(engine)
-    _wrap_errors_of_connecting(engine.dialect)
+    _take_over_connecting(engine.dialect, dialect)
 
     @event.listens_for(engine, "handle_error")
     def discard_if_spoiled(context: ExceptionContext) -> exc.DBAPIError | None:
@@ -81,17 +82,18 @@ def build(url: sa.URL, settings: Settings, dialect: Dialect) -> tuple[sa.Engine,
     return engine, transactional
 
 
-def _wrap_errors_of_connecting(driver: sa.Dialect) -> None:
-    """Drivers written in Python let a socket's or a TLS handshake's error out as it is."""
+def _take_over_connecting(driver: sa.Dialect, dialect: Dialect) -> None:
+    """Not by a `do_connect` listener, which would keep the user's own from running."""
     connect = driver.connect
 
     def connect_or_explain(*args: object, **given: object) -> DBAPIConnection:
         try:
-            return connect(*args, **given)
-        except OSError as error:
+            connection: DBAPIConnection = dialect.connect(partial(connect, *args), given)
+        except (OSError, AssertionError) as error:  # drivers let these out of a handshake
             unreadable = isinstance(error, FileNotFoundError | PermissionError)
             what = "Cannot read a certificate" if unreadable else "Cannot connect"
             raise driver.loaded_dbapi.OperationalError(f"{what}: {error!r}") from error
+        return connection
 
     driver.connect = connect_or_explain  # type: ignore[method-assign]
 

@@ -9,12 +9,14 @@ Each listens on 127.0.0.1 only and keeps its files in a temporary directory of i
 """
 
 import atexit
+import functools
 import glob
 import importlib
 import importlib.util
 import os
 import pwd
 import random
+import re
 import shutil
 import signal
 import socket
@@ -23,6 +25,7 @@ import tempfile
 import time
 from contextlib import closing, suppress
 from pathlib import Path
+from types import MappingProxyType
 from urllib.parse import quote
 
 import psutil
@@ -46,10 +49,26 @@ def free_port():
             return port
 
 
-def find_binary(name):
+def find_binary(name, folder=None):
+    if folder is not None:
+        return shutil.which(name, path=folder)
     versions = glob.glob("/usr/lib/postgresql/*/bin")
     versions.sort(key=lambda path: (len(path), path), reverse=True)
     return shutil.which(name, path=os.pathsep.join([*os.get_exec_path(), "/usr/sbin", *versions]))
+
+
+@functools.cache
+def find_release(variable, name, version):
+    """The folder that `variable` names, or that of an installed server whose --version matches."""
+    given = os.environ.get(variable, "")
+    if given and "://" not in given:
+        return given
+    for folder in [*os.get_exec_path(), "/usr/sbin", *glob.glob("/usr/lib/postgresql/*/bin")]:
+        if binary := find_binary(name, folder):
+            said = subprocess.run([binary, "--version"], capture_output=True, text=True).stdout
+            if re.search(version, said):
+                return folder
+    return ""
 
 
 def wait_until(condition, what, timeout=TIMEOUT):
@@ -95,8 +114,13 @@ class Server:
         self.process = None
 
     @classmethod
+    def folder(cls):
+        """Where its binaries are, or None to look in the usual places."""
+        return None
+
+    @classmethod
     def available(cls):
-        return all(find_binary(name) for name in cls.binaries)
+        return all(find_binary(name, cls.folder()) for name in cls.binaries)
 
     def __enter__(self):
         try:
@@ -227,7 +251,7 @@ class Server:
         return path
 
     def _spawn(self, name, *arguments):
-        binary = find_binary(name)
+        binary = find_binary(name, self.folder() if name in self.binaries else None)
         if binary is None:
             raise FileNotFoundError(f"{name} is not installed")
         # A bare environment keeps PGPORT, MYSQL_HOST and the like from naming another server.
@@ -380,12 +404,21 @@ class Postgres(Database):
         return connection
 
 
+class Postgres18(Postgres):
+    """PostgreSQL 18 or later, from the folder in TEST_PG18 or from an installed package."""
+
+    @classmethod
+    def folder(cls):
+        return find_release("TEST_PG18", "postgres", r"PostgreSQL\) (1[89]|[2-9]\d)")
+
+
 class MariaDB(Database):
     """MariaDB. Keyword arguments are server options; True gives an option without a value."""
 
     binaries = ("mariadbd", "mariadb-install-db")
     account = "mysql"
     scheme = "mysql"
+    defaults = MappingProxyType({"innodb_log_file_size": "16M"})
 
     @classmethod
     def available(cls):
@@ -448,13 +481,13 @@ class MariaDB(Database):
             "pid_file": self.directory / "pid",
             "skip_name_resolve": True,
             "character_set_server": "utf8mb4",
-            "innodb_log_file_size": "16M",
+            **self.defaults,
         }
         if self.tls:
             settings.update(ssl_cert=self.certificate, ssl_key=self.directory / "server.key")
         settings.update(self.settings)
         options = [f"--{k}" if v is True else f"--{k}={v}" for k, v in settings.items()]
-        return ["mariadbd", "--no-defaults", *options]
+        return [self.binaries[0], "--no-defaults", *options]
 
     def _ready(self):
         import pymysql
@@ -479,7 +512,52 @@ class MariaDB(Database):
             database=self.database,
             autocommit=True,
             read_timeout=TIMEOUT,
+            ssl_disabled=True,
         )
+
+
+class MySQL(MariaDB):
+    """MySQL 5.7 or later, from the folder in TEST_MYSQL or from an installed package."""
+
+    binaries = ("mysqld",)
+    defaults = MappingProxyType(
+        {
+            "skip_log_bin": True,
+            "performance_schema": "OFF",
+            "secure_file_priv": "NULL",
+            "loose_mysqlx": "OFF",  # it would listen on a port of its own choice
+            "loose_innodb_redo_log_capacity": "16M",
+        }
+    )
+
+    @classmethod
+    def folder(cls):
+        return find_release("TEST_MYSQL", "mysqld", r"Ver \d(?!.*MariaDB)")
+
+    def _make_data(self):
+        password = (self.password or "").replace("\\", "\\\\").replace("'", "''")
+        # Root is at localhost, which with skip_name_resolve means the Unix socket only.
+        setup = self._write(
+            "setup.sql",
+            f"CREATE DATABASE {self.database} CHARACTER SET utf8mb4;\n"
+            f"CREATE USER {self.user}@'{HOST}' IDENTIFIED BY '{password}';\n"
+            f"GRANT ALL ON *.* TO {self.user}@'{HOST}' WITH GRANT OPTION;\n",
+        )
+        self._run(
+            "mysqld",
+            *("--no-defaults", "--initialize-insecure", f"--datadir={self.data}"),
+            *("--innodb-flush-log-at-trx-commit=0", "--innodb-doublewrite=OFF"),
+            *("--innodb-flush-method=nosync", "--performance-schema=OFF", "--skip-log-bin"),
+            "--loose-innodb-redo-log-capacity=16M",
+        )
+        # MySQL 5.7 cannot make users until it has started properly.
+        self._launch(f"--init-file={setup}")
+        self._wait_ready()
+
+    def _initialize(self):
+        if self.tls:
+            self._make_certificate()
+        self._make_data()
 
 
 class PgBouncer(Server):

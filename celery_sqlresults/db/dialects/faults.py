@@ -111,7 +111,7 @@ _MYSQL = _by_code(
         ),
     }
 )
-_UNKNOWN_DATABASE = 1049
+_UNKNOWN_DATABASE, _TIMED_OUT = 1049, 3024
 # A failed TLS handshake has one code, whether it was cut short or can never succeed.
 _MYSQL_REFUSALS = ("certificate", "SSL is required")
 
@@ -124,6 +124,8 @@ def of_mysql(error: exc.DBAPIError) -> Fault | None:
         return _of_driver(error)
     if code == _UNKNOWN_DATABASE and error.statement:
         return Fault.OUTDATED  # it is what the others call a schema
+    if code == _TIMED_OUT and not error.statement:
+        return Fault.UNAVAILABLE  # mysql-connector's word for a silent server
     return _MYSQL.get(code) or _of_value(error)
 
 

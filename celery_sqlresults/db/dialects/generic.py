@@ -5,18 +5,17 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 from sqlalchemy import exc
+from sqlalchemy.dialects import postgresql, sqlite
 
-from . import faults
+from . import faults, sockets
 from .admin import Admin
 from .faults import Fault as Fault
 
 APPLICATION_NAME = "celery-sqlresults"
 CONNECT_TIMEOUT = 5
-# A peer that has gone silent is given up on after 10 + 3 x 5 seconds.
-KEEPALIVE_IDLE, KEEPALIVE_INTERVAL, KEEPALIVE_COUNT = 10, 5, 3
-SILENCE_MS = (KEEPALIVE_IDLE + KEEPALIVE_INTERVAL * KEEPALIVE_COUNT) * 1000
 
 Options = dict[str, Any]  # keyword arguments for SQLAlchemy or for a driver
+Connection = Any  # a driver's own: no two have the same methods, and few have annotations
 Expression = sa.ColumnElement[Any]
 # Given a column's name and its proposed value, the value that an existing row should get.
 Merge = Callable[[str, Expression], Expression]
@@ -40,20 +39,27 @@ class Dialect:
 
     # Connections
 
-    def engine_defaults(self) -> dict[str, Any]:
+    def engine_defaults(self) -> Options:
         return {}
 
     def instrument(self, engine: sa.Engine) -> None:
         """Attach whatever the engine needs before its first connection."""
 
-    def fileno(self, connection: Any) -> int | None:
-        """The socket of a driver's connection, if it has an open one."""
-        return connection.fileno() if hasattr(connection, "fileno") else None
+    def connect(self, connect: Callable[..., Connection], given: Options) -> Connection:
+        """Open a connection, for a driver that needs more than the right arguments."""
+        return connect(**given)
 
-    def cancel(self, connection: Any) -> None:
-        """From another thread, ask the server to drop the statement that a connection awaits."""
+    def fileno(self, connection: Connection) -> int | None:
+        """The socket of a driver's connection, if it has an open one. Any thread may ask."""
+        return sockets.fileno(connection)
 
-    def is_outdated(self, connection: Any) -> bool:
+    def cancel(self, connection: Connection) -> None:
+        """From another thread, ask the server to drop the statement that a connection awaits.
+
+        It raises nothing, and on a silent server may take as long as an attempt to connect.
+        """
+
+    def is_outdated(self, connection: Connection) -> bool:
         """Whether a pooled connection should be replaced, judged without a round trip."""
         return False
 
@@ -75,7 +81,7 @@ class Dialect:
         """`column` is one of the list, of at most `max_ids`, that is bound to `parameter`."""
         return column.in_(sa.bindparam(parameter, expanding=True))
 
-    def equals(self, column: Expression, value: Any) -> Expression:
+    def equals(self, column: Expression, value: object) -> Expression:
         """Text equality, whatever the column's collation."""
         equal: Expression = column == value
         return equal
@@ -113,9 +119,12 @@ class Dialect:
 
 
 def on_conflict(
-    insert: Any, key: str, columns: list[str], merge: Merge, when: Expression
+    insert: postgresql.Insert | sqlite.Insert,
+    key: str,
+    columns: list[str],
+    merge: Merge,
+    when: Expression,
 ) -> sa.Insert:
     """The upsert that PostgreSQL and SQLite spell alike."""
     changes = {insert.table.c[name]: merge(name, insert.excluded[name]) for name in columns}
-    upsert: sa.Insert = insert.on_conflict_do_update(index_elements=[key], set_=changes, where=when)
-    return upsert
+    return insert.on_conflict_do_update(index_elements=[key], set_=changes, where=when)

@@ -1,77 +1,122 @@
-"""MySQL and MariaDB, Galera included, through mysqlclient or PyMySQL."""
+"""MySQL and MariaDB, Galera included, through any blocking driver."""
 
 import contextlib
-import os
-import socket
-from typing import Any
+import re
+import time
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 
 import sqlalchemy as sa
 from sqlalchemy import event, exc
 from sqlalchemy.dialects import mysql
+from sqlalchemy.engine.interfaces import DBAPICursor
 
 from ...errors import ValueTooLargeError
-from . import faults, generic
+from . import faults, generic, sockets
 from .admin.mysql import MySQLAdmin
-from .generic import Dialect, Expression, Fault, Merge
+from .faults import Fault
+from .generic import Connection, Expression, Merge, Options
+from .mysqltls import SharedTLS
+from .server import Canceller, ServerDialect
+
+Parameters = Mapping[str, object] | Iterable[object]
+
+_VARIABLES = (
+    "SHOW VARIABLES WHERE Variable_name IN ('hostname', 'port', 'pseudo_thread_id', "
+    "'max_allowed_packet', 'sql_mode', 'wsrep_on', 'wsrep_sync_wait')"
+)
+_DEFAULTS: dict[str, Options] = {
+    "mysqldb": {"charset": "utf8mb4"},
+    "cymysql": {"charset": "utf8mb4"},
+    "pymysql": {"charset": "utf8mb4", "program_name": generic.APPLICATION_NAME},
+    # Its C extension hides the socket, which could then be neither cut nor left at a fork.
+    "mysqlconnector": {"use_pure": True},
+}
 
 
-class MySQL(Dialect):
+class MySQL(ServerDialect):
     max_ids = 5000
-    can_upsert = True
     admin = MySQLAdmin()
-    _packet_limit = 0  # read from each new connection
 
-    def engine_defaults(self) -> dict[str, Any]:
-        return {"skip_autocommit_rollback": True}
+    def __init__(self) -> None:
+        super().__init__()
+        self._packet_limit = 0  # read from each new connection
+        self._tls = SharedTLS()
 
     def instrument(self, engine: sa.Engine) -> None:
-        if engine.driver in ("pymysql", "mysqldb"):
-            event.listen(engine, "do_connect", _add_connect_defaults)
-            event.listen(engine, "do_execute", self._refuse_oversized)
-        event.listen(engine, "connect", self._set_up, insert=True)
+        super().instrument(engine)
+        event.listen(engine, "do_execute", self._refuse_oversized)
 
-    def _set_up(self, connection: Any, _record: Any) -> None:
-        if isinstance(getattr(connection, "_read_timeout", None), _Handshake):
-            connection._read_timeout = None
-        if (fileno := self.fileno(connection)) is not None:
-            _keep_alive(fileno)
+    def _add_defaults(self, given: Options) -> None:
+        for name, value in _DEFAULTS.get(self._driver, {}).items():
+            given.setdefault(name, value)
+        if self._driver in ("mysqldb", "pymysql", "mariadbconnector"):
+            given.setdefault("connect_timeout", generic.CONNECT_TIMEOUT)
+
+    def _open(self, connect: Callable[..., Connection], given: Options) -> Connection:
+        if self._driver == "pymysql":
+            # Its connect timeout stops short of the handshake, so that gets a read timeout.
+            handshake = {"read_timeout": given.get("connect_timeout")}
+            connection = self._tls.connect(connect, handshake | given)
+            connection._read_timeout = given.get("read_timeout")
+            return connection
+        has_timeout = given.keys() & {"connect_timeout", "connection_timeout"}
+        if self._driver in ("cymysql", "mysqlconnector") and not has_timeout:
+            connection = connect(**given, connect_timeout=generic.CONNECT_TIMEOUT)
+            sockets.lift_timeout(connection)
+            return connection
+        connection = connect(**given)
+        if str(given.get("ssl_mode")).upper().startswith(("REQUIRED", "VERIFY")):
+            _insist_on_tls(connection)
+        return connection
+
+    def _set_up(self, connection: Connection) -> Canceller | None:
+        sockets.keep_alive(connection)
         with contextlib.closing(connection.cursor()) as cursor:
-            cursor.execute(
-                "SHOW VARIABLES WHERE Variable_name IN "
-                "('max_allowed_packet', 'wsrep_on', 'wsrep_sync_wait')"
-            )
-            variables = dict(cursor.fetchall())
+            variables = _show(cursor, _VARIABLES)
             self._packet_limit = int(variables["max_allowed_packet"])
-            # Without strict mode the server cuts a value short and calls that a success.
-            cursor.execute(
-                "SET SESSION sql_mode = CONCAT_WS(',', NULLIF(@@sql_mode, ''), 'STRICT_ALL_TABLES')"
-            )
+            # Both are set to literals: ProxySQL stops sharing a connection at any other SET.
+            modes = re.findall(r"\w+", variables.get("sql_mode", ""))
+            if not any(mode.startswith("STRICT_") for mode in modes):
+                # Or else the server cuts a value short and calls that a success.
+                strict = ",".join([*modes, "STRICT_ALL_TABLES"])
+                cursor.execute(f"SET SESSION sql_mode = '{strict}'")
             if variables.get("wsrep_on") == "ON":
                 # Reads, updates and inserts first wait for what other nodes have committed.
                 wait = int(variables["wsrep_sync_wait"]) | 7
                 cursor.execute(f"SET SESSION wsrep_sync_wait = {wait}")
+        announced = getattr(connection, "connection_id", None)
+        if announced is None and hasattr(connection, "thread_id"):
+            announced = connection.thread_id()
+        if variables.get("pseudo_thread_id") != str(announced):
+            return None
+        return partial(_kill_query, variables, time.monotonic())
 
-    def _refuse_oversized(self, cursor: Any, statement: str, parameters: Any, _: Any) -> None:
+    def _refuse_oversized(
+        self, cursor: DBAPICursor, statement: str, parameters: Parameters, _context: object
+    ) -> None:
         """The server answers an oversized statement by hanging up, which looks like an outage."""
-        values = parameters.values() if isinstance(parameters, dict) else parameters
-        size = sum(len(each) for each in values if isinstance(each, str | bytes))
+        given = parameters.values() if isinstance(parameters, Mapping) else parameters
+        values = [each for each in given if isinstance(each, str | bytes)]
         limit = self._packet_limit
-        if size * 8 + len(statement) < limit:  # however it is escaped, it fits
+        if sum(map(len, values)) * 8 + len(statement) < limit:  # however it is escaped, it fits
             return
-        try:
-            size = len(cursor.mogrify(statement, parameters).encode(errors="surrogateescape")) + 1
-        except UnicodeDecodeError as error:  # mysqlclient tries to make text of binary values
-            size = len(error.object) + 1
+        if self._driver in ("mysqldb", "pymysql"):
+            try:
+                text = cursor.mogrify(statement, parameters)
+                size = len(text.encode(errors="surrogateescape")) + 1
+            except UnicodeDecodeError as error:  # mysqlclient tries to make text of binary values
+                size = len(error.object) + 1
+        else:  # at worst, since they do not tell
+            encoded = (
+                each.encode(errors="replace") if isinstance(each, str) else each for each in values
+            )
+            size = 2 * (len(statement) + sum(map(len, encoded)))
         if size >= limit:
             raise ValueTooLargeError(
                 f"The value needs a statement of {size:,} bytes, and the server's "
                 f"max_allowed_packet is {limit:,}. Raise that, or set result_compression."
             )
-
-    def fileno(self, connection: Any) -> int | None:
-        if not getattr(connection, "open", False):
-            return None
-        return super().fileno(getattr(connection, "_sock", connection))
 
     def commit(self, connection: sa.Connection) -> None:
         # The drivers would spend a round trip on it either way.
@@ -82,7 +127,7 @@ class MySQL(Dialect):
     def recognise(self, error: exc.DBAPIError) -> Fault | None:
         return faults.of_mysql(error)
 
-    def equals(self, column: Expression, value: Any) -> Expression:
+    def equals(self, column: Expression, value: object) -> Expression:
         # The first half uses the index, and the second is exact on tables of any collation.
         return sa.and_(column == value, _utf8_bytes(column) == _utf8_bytes(value))
 
@@ -96,9 +141,10 @@ class MySQL(Dialect):
         self, table: sa.Table, key: str, columns: list[str], merge: Merge, when: Expression
     ) -> sa.Insert:
         insert = mysql.insert(table)
-        # This clause also fires when the new id is another task's. No id holds ~0, so that fails.
-        own_row = table.c[key] == insert.inserted[key]
-        changes: list[tuple[str, Any]] = [
+        # This clause also fires when the new id is another task's, or before MySQL 8 when the keys
+        # differ by a trailing space. No id holds ~0, so that fails.
+        own_row = self.equals(table.c[key], insert.inserted[key])
+        changes: list[tuple[str, Expression]] = [
             ("id", sa.case((own_row, table.c.id), else_=sa.literal_column("~0")))
         ]
         # Each assignment sees the ones before it, so what `when` reads is assigned last.
@@ -108,40 +154,28 @@ class MySQL(Dialect):
         return insert.on_duplicate_key_update(changes)
 
 
-def _utf8_bytes(value: Any) -> Expression:
+def _utf8_bytes(value: object) -> Expression:
     return sa.cast(sa.cast(value, mysql.CHAR(charset="utf8mb4")), sa.BINARY)
 
 
-def _add_connect_defaults(dialect: Any, _record: Any, _args: Any, given: dict[str, Any]) -> None:
-    given.setdefault("connect_timeout", generic.CONNECT_TIMEOUT)
-    given.setdefault("charset", "utf8mb4")
-    if dialect.driver == "pymysql":
-        given.setdefault("program_name", generic.APPLICATION_NAME)
-        # PyMySQL's connect timeout stops short of the handshake, so that gets a read timeout.
-        given.setdefault("read_timeout", _Handshake(given["connect_timeout"]))
+def _show(cursor: DBAPICursor, statement: str) -> dict[str, str]:
+    cursor.execute(statement)
+    return {name: value for name, value, *_ in cursor.fetchall()}
 
 
-class _Handshake(float):
-    """A read timeout that is ours, to be lifted once connected."""
+def _insist_on_tls(connection: Connection) -> None:
+    """mysqlclient, if it was built on MariaDB's library, would go on in plain text."""
+    with contextlib.closing(connection.cursor()) as cursor:
+        cipher = _show(cursor, "SHOW STATUS LIKE 'Ssl_cipher'").get("Ssl_cipher")
+    if cipher == "":
+        connection.close()
+        raise connection.OperationalError(2026, "SSL is required but the server does not offer it")
 
 
-def _keep_alive(fileno: int) -> None:
-    """Neither driver has options for this, and the system's default is two hours."""
-    options = {
-        "TCP_KEEPIDLE": generic.KEEPALIVE_IDLE,
-        "TCP_KEEPINTVL": generic.KEEPALIVE_INTERVAL,
-        "TCP_KEEPCNT": generic.KEEPALIVE_COUNT,
-        "TCP_USER_TIMEOUT": generic.SILENCE_MS,
-    }
-    if os.name != "posix":
-        return
-    # The bare class: gevent's would make the driver's socket non-blocking.
-    borrowed = socket.SocketType(fileno=fileno)
-    try:
-        if borrowed.family != socket.AF_UNIX:
-            borrowed.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-            for name, value in options.items():
-                if hasattr(socket, name):
-                    borrowed.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
-    finally:
-        borrowed.detach()
+def _kill_query(session: dict[str, str], since: float, cursor: DBAPICursor) -> None:
+    """Only on the same run of the same server: on any other, the id is somebody else's."""
+    age = time.monotonic() - since
+    server = _show(cursor, _VARIABLES)
+    uptime = int(_show(cursor, "SHOW GLOBAL STATUS LIKE 'Uptime'")["Uptime"])
+    if uptime + 1 > age and all(server[name] == session[name] for name in ("hostname", "port")):
+        cursor.execute(f"KILL QUERY {int(session['pseudo_thread_id'])}")

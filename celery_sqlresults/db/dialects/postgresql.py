@@ -1,53 +1,75 @@
-"""PostgreSQL, through psycopg 3 or psycopg2."""
+"""PostgreSQL, through psycopg 3, psycopg2 or pg8000."""
 
+import contextlib
+import importlib
 import os
+from collections.abc import Callable
 from typing import Any
 
 import sqlalchemy as sa
-from sqlalchemy import event, exc
+from sqlalchemy import exc
 from sqlalchemy.dialects import postgresql
 
-from . import faults, generic
+from . import faults, generic, sockets
 from .admin.postgresql import PostgreSQLAdmin
-from .generic import Batch, Dialect, Expression, Fault, Merge
+from .faults import Fault
+from .generic import Batch, Connection, Expression, Merge, Options
 from .pgnames import regclass
+from .server import Canceller, ServerDialect
 
-_LIBPQ_DRIVERS = ("psycopg", "psycopg2")
 
-
-class PostgreSQL(Dialect):
+class PostgreSQL(ServerDialect):
     max_ids = 50_000  # one array parameter
-    can_upsert = True
     admin = PostgreSQLAdmin()
     can_notify = True
     can_chain_writes = True
     plain_drivers = ("psycopg",)
 
-    def engine_defaults(self) -> dict[str, Any]:
-        return {"skip_autocommit_rollback": True}
+    def _add_defaults(self, given: Options) -> None:
+        if self._driver == "pg8000":
+            given.setdefault("application_name", generic.APPLICATION_NAME)
+            return
+        if "PGCONNECT_TIMEOUT" not in os.environ:
+            given.setdefault("connect_timeout", generic.CONNECT_TIMEOUT)
+        given.setdefault("fallback_application_name", generic.APPLICATION_NAME)
+        if not any(name.startswith("keepalives") for name in given):
+            given["keepalives_idle"] = sockets.KEEPALIVE_IDLE
+            given["keepalives_interval"] = sockets.KEEPALIVE_INTERVAL
+            given["keepalives_count"] = sockets.KEEPALIVE_COUNT
+            given.setdefault("tcp_user_timeout", sockets.SILENCE_MS)
 
-    def instrument(self, engine: sa.Engine) -> None:
-        if engine.driver in _LIBPQ_DRIVERS:
-            event.listen(engine, "do_connect", _add_connect_defaults)
-            event.listen(engine, "connect", self._notice_pooler, insert=True)
+    def _open(self, connect: Callable[..., Connection], given: Options) -> Connection:
+        if self._driver != "pg8000":
+            return connect(**given)
+        connection = connect(**{"timeout": generic.CONNECT_TIMEOUT} | given)
+        if "timeout" not in given:
+            sockets.lift_timeout(connection)
+        if given.get("tcp_keepalive", True):
+            sockets.keep_alive(connection)
+        return connection
 
-    def _notice_pooler(self, connection: Any, _record: object) -> None:
-        direct = is_direct(connection)
-        self.is_pooled = self.is_pooled or not direct
-        # 5 is psycopg's default; any other value is the user's choice.
-        if not direct and getattr(connection, "prepare_threshold", None) == 5:
-            connection.prepare_threshold = None
+    def _set_up(self, connection: Connection) -> Canceller | None:
+        if (session := _own_session(connection)) is None:
+            # 5 is psycopg's default; any other value is the user's choice.
+            if getattr(connection, "prepare_threshold", None) == 5:
+                connection.prepare_threshold = None
+            return None
+        process, now = session
+        # The time tells the process from one that has its id later, or on another server.
+        statement = (
+            f"SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE pid = {process} "
+            f"AND extract(epoch FROM backend_start) BETWEEN {now - 60} AND {now + 0.001}"
+        )
+        return lambda cursor: cursor.execute(statement)
 
-    def cancel(self, connection: Any) -> None:
-        if hasattr(connection, "cancel_safe"):  # psycopg 3.2 and later
-            connection.cancel_safe(timeout=1)
-        elif hasattr(connection, "cancel"):
-            connection.cancel()
+    def _cancel(self, connection: Connection) -> None:
+        # The older way, psycopg2's only one, stops every thread while the server is silent.
+        if hasattr(connection, "cancel_safe") and _has_safe_cancel():
+            connection.cancel_safe(timeout=generic.CONNECT_TIMEOUT)
+        else:
+            super()._cancel(connection)
 
-    def fileno(self, connection: Any) -> int | None:
-        return None if getattr(connection, "closed", True) else super().fileno(connection)
-
-    def is_outdated(self, connection: Any) -> bool:
+    def is_outdated(self, connection: Connection) -> bool:
         # After a switchover a process that only reads gets no error, only stale rows.
         info = getattr(connection, "info", None)
         if info is None or info.parameter_status("default_transaction_read_only") != "on":
@@ -91,21 +113,23 @@ class PostgreSQL(Dialect):
         return Batch(*connection.execute(summary).one())
 
 
-def _add_connect_defaults(_dialect: Any, _record: Any, _args: Any, given: dict[str, Any]) -> None:
-    if "PGCONNECT_TIMEOUT" not in os.environ:
-        given.setdefault("connect_timeout", generic.CONNECT_TIMEOUT)
-    given.setdefault("fallback_application_name", generic.APPLICATION_NAME)
-    if not any(name.startswith("keepalives") for name in given):
-        given["keepalives_idle"] = generic.KEEPALIVE_IDLE
-        given["keepalives_interval"] = generic.KEEPALIVE_INTERVAL
-        given["keepalives_count"] = generic.KEEPALIVE_COUNT
-        given.setdefault("tcp_user_timeout", generic.SILENCE_MS)
+def _has_safe_cancel() -> bool:
+    return bool(importlib.import_module("psycopg").capabilities.has_cancel_safe())
 
 
-def is_direct(connection: Any) -> bool:
-    """Whether the connection has a server process to itself. A pooler makes up the process id."""
-    with connection.cursor() as cursor:
-        cursor.execute("SELECT pg_backend_pid()")
-        direct = cursor.fetchone()[0] == connection.info.backend_pid
+def is_direct(connection: Connection) -> bool:
+    """Whether the connection has a server process to itself."""
+    return _own_session(connection) is not None
+
+
+def _own_session(connection: Connection) -> tuple[int, float] | None:
+    """The server's process id and its time, unless a pooler made up the id that it announced."""
+    with contextlib.closing(connection.cursor()) as cursor:
+        cursor.execute("SELECT pg_backend_pid(), extract(epoch FROM now())")
+        process, now = cursor.fetchone()
     connection.commit()
-    return bool(direct)
+    if hasattr(connection, "info"):
+        announced = connection.info.backend_pid
+    else:  # pg8000
+        announced = int.from_bytes((connection._backend_key_data or b"")[:4], "big")
+    return (int(process), float(now)) if process == announced else None

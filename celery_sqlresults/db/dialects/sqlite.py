@@ -1,9 +1,7 @@
-"""SQLite."""
+"""SQLite, and SQLCipher."""
 
-import sqlite3
 import uuid
 import weakref
-from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy import event, exc
@@ -11,7 +9,9 @@ from sqlalchemy.dialects import sqlite
 
 from . import faults, generic
 from .admin.sqlite import SQLiteAdmin
-from .generic import Dialect, Expression, Fault, Merge, Options
+from .faults import Fault
+from .generic import Connection, Dialect, Expression, Merge, Options
+from .sqliteconnection import SQLiteConnection, connection_class
 
 _BUSY_TIMEOUT = 15
 
@@ -20,11 +20,21 @@ class SQLite(Dialect):
     max_ids = 999  # the limit on parameters before SQLite 3.32
     can_upsert = True
     admin = SQLiteAdmin()
+    is_pooled = False
     survives_fork = False  # the child would believe that it holds the parent's file locks
 
     def instrument(self, engine: sa.Engine) -> None:
         event.listen(engine, "do_connect", _add_connect_defaults)
         event.listen(engine, "do_connect", _Memory().stand_in)
+        event.listen(engine, "connect", _note_file)
+
+    def cancel(self, connection: Connection) -> None:
+        if isinstance(connection, SQLiteConnection):
+            connection.cancel()
+
+    def is_outdated(self, connection: Connection) -> bool:
+        # A connection goes on reading a file that has been deleted or replaced.
+        return isinstance(connection, SQLiteConnection) and connection.has_lost_its_file()
 
     def recognise(self, error: exc.DBAPIError) -> Fault | None:
         return faults.of_sqlite(error)
@@ -38,30 +48,16 @@ class SQLite(Dialect):
         return generic.on_conflict(sqlite.insert(table), key, columns, merge, when)
 
 
-class _Connection(sqlite3.Connection):
-    """Closes its cursors too. One that a traceback keeps alive would keep the file locked."""
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        # Not a WeakSet, whose callbacks would swallow a signal's exception.
-        self._cursors: list[weakref.ref[sqlite3.Cursor]] = []
-
-    def cursor(self, *args: Any, **kwargs: Any) -> Any:
-        cursor = super().cursor(*args, **kwargs)
-        self._cursors = [*(each for each in self._cursors if each()), weakref.ref(cursor)]
-        return cursor
-
-    def close(self) -> None:
-        while self._cursors:
-            if cursor := self._cursors.pop()():
-                cursor.close()
-        super().close()
-
-
-def _add_connect_defaults(_dialect: Any, _record: Any, args: Any, given: dict[str, Any]) -> None:
-    given.setdefault("factory", _Connection)
+def _add_connect_defaults(driver: sa.Dialect, _record: object, _: object, given: Options) -> None:
+    module = driver.loaded_dbapi
+    given.setdefault("factory", connection_class(module.Connection, module.Cursor))
     given.setdefault("timeout", _BUSY_TIMEOUT)
     given["check_same_thread"] = False  # the pool lends a connection to one thread at a time
+
+
+def _note_file(connection: Connection, _record: object) -> None:
+    if isinstance(connection, SQLiteConnection):
+        connection.note_file()
 
 
 class _Memory:

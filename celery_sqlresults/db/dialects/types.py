@@ -1,7 +1,5 @@
 """Column types. Released migrations use them, so add a new one rather than changing one."""
 
-from typing import Any
-
 import sqlalchemy as sa
 from sqlalchemy.dialects import mysql
 
@@ -10,7 +8,10 @@ _MYSQL = ("mysql", "mariadb")
 
 def exact_collation(dialect: sa.Dialect) -> str:
     """The collation that tells `abc` from `ABC` and `abc `. Plain `_bin` pads with spaces."""
-    return "utf8mb4_nopad_bin" if getattr(dialect, "is_mariadb", False) else "utf8mb4_0900_bin"
+    if getattr(dialect, "is_mariadb", False):
+        return "utf8mb4_nopad_bin"
+    is_old = (dialect.server_version_info or (8, 0, 17)) < (8, 0, 17)
+    return "utf8mb4_bin" if is_old else "utf8mb4_0900_bin"  # the nearest that an old server has
 
 
 class Identifier(sa.TypeDecorator[str]):
@@ -19,7 +20,7 @@ class Identifier(sa.TypeDecorator[str]):
     impl = sa.String
     cache_ok = True
 
-    def load_dialect_impl(self, dialect: sa.Dialect) -> sa.types.TypeEngine[Any]:
+    def load_dialect_impl(self, dialect: sa.Dialect) -> sa.types.TypeEngine[str]:
         length = self.length
         if dialect.name in _MYSQL:
             return mysql.VARCHAR(length, charset="utf8mb4", collation=exact_collation(dialect))
