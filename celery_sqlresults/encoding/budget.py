@@ -71,20 +71,20 @@ class Budget:
 
     def spend(self, amount: int) -> None:
         self._left -= amount
-        self._require(0)
+        self.require(0)
 
     def allow(self, work: int) -> None:
         """One call or hash must fit in what is left, and all of them together in the time.
 
         Weight alone does not foretell that: keys can be chosen to collide, for one.
         """
-        self._require(work)
+        self.require(work)
         self._untimed += work
         if self._untimed > 16:  # the clock is a system call
             self._untimed = 0
             if time.thread_time() - self._began > _SECONDS + self.steps * _SECONDS_PER_STEP:
                 raise too_costly("takes far longer to build than its size explains")
 
-    def _require(self, amount: int) -> None:
+    def require(self, amount: int) -> None:
         if amount > self._left + self.steps * _WEIGHT_PER_STEP:
             raise too_costly("expands to far more than its size")

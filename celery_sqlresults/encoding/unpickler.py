@@ -65,7 +65,9 @@ class Unpickler:
                 raise UnpicklingError(f"plain data has no instruction {code!r}")
             follow, read_argument = instruction
             follow(self, read_argument and read_argument(stream))
-        return self._stack.pop().value
+        whole = self._stack.pop()
+        budget.require(whole.weight * whole.depth // 32)  # a repr copies its text at each level
+        return whole.value
 
     def _pop(self, count: int | None) -> list[_Item]:
         """That many items, or all since the last mark."""

@@ -83,6 +83,7 @@ def rows():
     yield "doubled twice", whole(in_set(doubled(60), doubled(60, first=60)))
     yield "doubled in an error", whole(call("builtins.KeyError", doubled(60)))
     yield "doubled text", whole(doubled(16, seed=literal("x" * 100_000)))
+    yield "long text far down", whole(doubled(12, seed=literal("x" * 9000)) + b"\x85" * 900)
     late = b"".join(b"h%c(h%ch%ce" % (n, n + 1, n + 1) for n in range(60))
     yield "doubled after sharing", whole(b"(" + b"]\x94" * 61 + late + b"t")
     yield "quoted over and over", whole(nested("configparser.NoSectionError", 60, literal("\\'")))
