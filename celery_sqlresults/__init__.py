@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from .backend import DatabaseBackend
     from .errors import SchemaError, ValueTooLargeError
     from .models import Task, TaskExtended, TaskSet
+    from .operations.importing import import_results
     from .operations.migration import alembic_filter, migrate, migration_sql
     from .operations.public import check, open_chords, retry, show, stats
     from .session import SessionManager, session_cleanup
@@ -22,6 +23,7 @@ __all__ = [
     "ValueTooLargeError",
     "alembic_filter",
     "check",
+    "import_results",
     "migrate",
     "migration_sql",
     "open_chords",
@@ -36,6 +38,7 @@ _HOMES = {
     "backend": ("DatabaseBackend",),
     "errors": ("SchemaError", "ValueTooLargeError"),
     "models": ("Task", "TaskExtended", "TaskSet"),
+    "operations.importing": ("import_results",),
     "operations.migration": ("alembic_filter", "migrate", "migration_sql"),
     "operations.public": ("check", "open_chords", "retry", "show", "stats"),
     "session": ("SessionManager", "session_cleanup"),

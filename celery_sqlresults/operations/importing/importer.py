@@ -1,0 +1,164 @@
+"""From a source's entries to rows, counting what becomes of each."""
+
+import contextlib
+import dataclasses
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
+from datetime import datetime, timedelta
+from functools import partial
+from typing import cast
+
+from celery import Celery, states
+from kombu.exceptions import EncodeError
+from sqlalchemy import exc
+
+from ...config import Settings
+from ...db.dialects import Fault
+from ...encoding.codec import checked_key
+from ...errors import MIGRATE, UNREADABLE, describe
+from ...models import TaskExtended, TaskSet, utcnow
+from ...wiring import Parts
+from ..access import parts_for
+from ..migration import passive_backend
+from .entries import Entry, SourceTask
+from .rows import Converter
+from .sources import Source, open_source
+from .target import Target, Values
+
+_BATCH_BYTES = 4 * 2**20
+_EXAMPLES = 10
+
+
+@dataclasses.dataclass
+class ImportReport:
+    tasks: int = 0
+    groups: int = 0
+    kept: int = 0  # rows that were here already, and as new or a SUCCESS
+    expired: int = 0  # of those copied, how many the next cleanup will delete
+    details_lost: int = 0  # arguments and the like that result_serializer cannot store
+    unconverted: Counter[str] = dataclasses.field(default_factory=Counter)
+    examples: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    @property
+    def seen(self) -> int:
+        return self.tasks + self.groups + self.kept + self.unconverted.total()
+
+    def as_dict(self) -> dict[str, object]:
+        return {**vars(self), "unconverted": dict(self.unconverted)}
+
+    def refuse(self, id: object, reason: str, error: Exception) -> None:
+        self.unconverted[reason] += 1
+        if len(self.examples) < _EXAMPLES:
+            self.examples[f"{id!s:.200}"] = f"{describe(error):.400}"
+
+
+class Importer:
+    def __init__(self, parts: Parts, source: Source) -> None:
+        self._parts = parts
+        self._source = source
+        self._report = ImportReport()
+        # Before any read, so that whatever the source stores after a read is newer than this.
+        self._began = utcnow()
+        self._converter = Converter(
+            parts.app, parts.settings, passive_backend(parts.app), self._began
+        )
+
+    def run(self) -> ImportReport:
+        return deque(self.copying(), maxlen=1)[0]
+
+    def copying(self) -> Iterator[ImportReport]:
+        """Copy everything, giving the running totals at the start and after each batch."""
+        yield self._report
+        targets = None
+        with contextlib.closing(self._source):
+            for entries in self._source.batches():
+                targets = targets or self._targets()  # only once the source has answered
+                tasks, groups = self._converted(entries)
+                self._report.tasks += self._write(targets[0], tasks)
+                self._report.groups += self._write(targets[1], groups)
+                yield self._report
+
+    def _targets(self) -> tuple[Target, Target]:
+        """The tables are made if need be, as any first use of the backend makes them."""
+        parts = self._parts
+        may_migrate = Settings.read(parts.app.conf).auto_migrate
+        parts.retrier.briefly(lambda: parts.schema.layout(may_migrate))
+        store = parts.store
+        return Target(store, store.tasks, TaskExtended), Target(store, store.groups, TaskSet)
+
+    def _converted(self, entries: list[Entry]) -> tuple[list[Values], list[Values]]:
+        tasks: dict[str, Values] = {}
+        groups: dict[str, Values] = {}
+        for id, decode in entries:
+            try:
+                key, found = checked_key(id), decode()
+                if isinstance(found, SourceTask):
+                    tasks[key] = self._converter.task_row(key, found)
+                else:
+                    groups[key] = self._converter.group_row(key, found)
+            except EncodeError as error:
+                self._report.refuse(id, "result_serializer cannot store them", error)
+            except UNREADABLE as error:
+                self._report.refuse(id, "they cannot be decoded", error)
+            except (ValueError, TypeError, LookupError, OverflowError) as error:
+                self._report.refuse(id, "their id, state or form is not valid", error)
+        self._report.details_lost = self._converter.details_lost
+        return list(tasks.values()), list(groups.values())
+
+    def _write(self, target: Target, rows: Sequence[Values], clashes: int = 0) -> int:
+        """All in one transaction. If that cannot be, each half gets its own try."""
+        if not rows:
+            return 0
+        database, briefly = self._parts.database, self._parts.retrier.briefly
+        classify = database.dialect.classify
+        if len(rows) == 1 or _size(rows) <= _BATCH_BYTES:
+            try:
+                work = partial(target.write, rows=rows)
+                written = briefly(lambda: database.run(work, transaction=True))
+            except exc.IntegrityError as error:
+                # A worker has just written one of them, or the table's ids are behind its rows.
+                if clashes < 2:
+                    catch_up = partial(self._parts.schema.catch_up_ids, place=target.place)
+                    briefly(lambda: database.run(catch_up))
+                    return self._write(target, rows, clashes + 1)
+                trouble: Exception = error
+            except (exc.DBAPIError, UnicodeEncodeError) as error:
+                if isinstance(error, exc.DBAPIError) and classify(error) is not Fault.TOO_LARGE:
+                    raise
+                trouble = error
+            else:
+                self._report.kept += len(rows) - len(written)
+                self._report.expired += sum(map(self._has_expired, written))
+                return len(written)
+            if len(rows) == 1:
+                reason = f"the table cannot hold them, at least until {MIGRATE} has run"
+                self._report.refuse(rows[0][target.place.key], reason, trouble)
+                return 0
+        half = len(rows) // 2
+        return self._write(target, rows[:half], 1) + self._write(target, rows[half:], 1)
+
+    def _has_expired(self, row: Values) -> bool:
+        settings, seconds = self._parts.settings, cast(float | None, row.get("expires_after"))
+        if seconds is None and row["status"] == states.FAILURE:
+            seconds = settings.failure_expires
+        seconds = settings.expires if seconds is None else seconds
+        age = self._began - cast(datetime, row["date_done"])
+        return bool(seconds and age > timedelta(seconds=seconds))
+
+
+def _size(rows: Sequence[Values]) -> int:
+    return sum(len(each) for row in rows for each in row.values() if isinstance(each, bytes | str))
+
+
+def import_results(
+    app: Celery,
+    source: str,
+    *,
+    source_url: str | None = None,
+    source_timezone: str | None = None,
+    key_prefix: str | None = None,
+) -> dict[str, object]:
+    """Copy results and groups from "django-celery-results" or a Redis URL. Returns the counts."""
+    parts = parts_for(app)
+    opened = open_source(parts, source, source_url, source_timezone, key_prefix)
+    return Importer(parts, opened).run().as_dict()

@@ -1,0 +1,68 @@
+"""Writing many rows at once, with their own dates, and never over a newer one."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from typing import cast
+
+import sqlalchemy as sa
+from celery import states
+
+from ...encoding.metas import Row, provenance
+from ...models import Model
+from ...results.expiry import ANY_ZONE
+from ...results.store import Rows, Store
+
+Values = Mapping[str, object]
+_TELLS_AGE = ("status", "date_done", "date_written", "checksum")
+
+
+class Target:
+    def __init__(self, store: Store, rows: Rows, model: type[Model]) -> None:
+        self.place = rows.place
+        self._rows, self._dialect = rows, store.dialect
+        # With the details' columns, which the table has even if this app does not fill them.
+        self._table = table = rows.table.to_metadata(sa.MetaData())
+        absent = store.layout.lacks(rows.place.kind)
+        for column in model.__table__.c:
+            if column.key not in table.c and column.key not in absent:
+                table.append_column(sa.Column(column.key, column.type))
+        self._key = table.c[rows.place.key]
+        self._names = {column.key for column in table.c} - {"id"}
+
+    def write(self, connection: sa.Connection, rows: Sequence[Values]) -> list[Values]:
+        """Returns those that were written. Another's insert of the same id makes it fail."""
+        stored = self._stored(connection, [row[self._key.key] for row in rows])
+        new = [row for row in rows if row[self._key.key] not in stored]
+        if new:
+            names = self._names & {name for row in new for name in row}
+            insert = sa.insert(self._table).values(self._rows.new_id).inline()
+            connection.execute(insert, [{name: row.get(name) for name in names} for row in new])
+        return new + [
+            row
+            for row in rows
+            if (old := stored.get(row[self._key.key])) and self._replace(connection, old, row)
+        ]
+
+    def _stored(self, connection: sa.Connection, keys: list[object]) -> dict[object, Row]:
+        columns = [self._table.c[name] for name in _TELLS_AGE if name in self._names]
+        query = sa.select(self._key, *columns).where(self._dialect.among(self._key, "ids"))
+        found = connection.execute(query, {"ids": keys}).mappings()
+        return {row[self._key.key]: cast(Row, dict(row)) for row in found}
+
+    def _replace(self, connection: sa.Connection, old: Row, row: Values) -> bool:
+        date, done = cast(datetime, row["date_done"]), old["date_done"]
+        # A row with no date is one that db+ is running.
+        if row.get("is_undated") or done is None or old.get("status") == states.SUCCESS:
+            return False
+        if date <= max(done, old.get("date_written") or done):
+            return False
+        is_it = self._dialect.equals(self._key, row[self._key.key])
+        unchanged = [self._table.c[name] == old.get(name) for name in _TELLS_AGE if name in old]
+        whole = connection.execute(sa.select(self._table).where(is_it)).mappings().first()
+        is_ours = whole is not None and provenance(cast(Row, dict(whole)))[0] is not None
+        if not is_ours and date <= done + ANY_ZONE:  # db+ may have stamped it in any zone
+            return False
+        changes = {name: value for name, value in row.items() if name in self._names}
+        del changes[self._key.key]
+        update = sa.update(self._table).where(is_it, *unchanged).values(changes)
+        return connection.execute(update).rowcount > 0
