@@ -1,6 +1,7 @@
 """A small Celery app. RESULT_BACKEND and BROKER_URL choose where it runs."""
 
 import os
+from pathlib import Path
 
 from celery import Celery
 
@@ -30,3 +31,13 @@ def divide(x, y):
 @app.task
 def total(numbers):
     return sum(numbers)
+
+
+@app.task(bind=True)
+def fetch(self, page):
+    """Fails the first time that each id runs, so that there is something to retry."""
+    tried = Path(os.environ.get("DEMO_FOLDER", "."), f"tried-{self.request.id}")
+    if not tried.exists():
+        tried.touch()
+        raise ConnectionError(f"page {page} did not answer")
+    return f"page {page}"

@@ -46,6 +46,9 @@ def test_installed_package_runs_from_another_folder(tmp_path, source):
     found = subprocess.check_output([sys.executable, "-c", where], env=environment, cwd=elsewhere)
     assert found.decode().startswith(str(site))
     assert (site / "celery_sqlresults" / "py.typed").exists()
+    for folder in ("web/templates", "web/static"):
+        shipped = os.listdir(site / "celery_sqlresults" / folder)
+        assert sorted(shipped) == sorted(os.listdir(ROOT / "celery_sqlresults" / folder))
     assert list(site.glob("*.dist-info/licenses/LICENSE"))
     run_demo(elsewhere / "demo.py", PYTHONPATH=str(site))
 

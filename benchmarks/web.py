@@ -1,0 +1,114 @@
+"""Time the web page on a big table, and what browsing costs the writers."""
+
+import argparse
+import itertools
+import os
+import re
+import statistics
+import time
+
+from celery_sqlresults import migrate
+from tests.web.support import command, fetch, serving, store
+
+from .common import Writers, app_for, p99, print_row, scratch, settle, timed
+
+NAMES = 20
+
+
+def fill(database, app, rows):
+    """Copies of one success and one failure over the last 23 hours. One in 97 failed."""
+    models = {
+        "<>": store(app, result={"answer": 42}, kwargs={"customer_id": 42}),
+        "=": store(app, result=KeyError("sku"), traceback="A line of a traceback\n" * 40),
+    }
+    if database.kind == "postgresql":
+        numbers, task_id = f"generate_series(1, {rows}) AS seq", "gen_random_uuid()"
+        date = f"m.date_written - ({rows} - seq) * interval '23 hours' / {rows}"
+        started, new = f"{date} - seq % 1000 * interval '1 ms'", "nextval('task_id_sequence')"
+    else:
+        numbers, task_id, new = f"seq_1_to_{rows}", "uuid()", "nextval(task_id_sequence)"
+        date = f"m.date_written - INTERVAL ({rows} - seq) * 82800 DIV {rows} SECOND"
+        started = f"{date} - INTERVAL seq % 1000 * 1000 MICROSECOND"
+    columns = {name: f"m.{name}" for name in database.table().c.keys()}  # noqa: SIM118
+    columns |= dict.fromkeys(("date_done", "date_written", "date_described"), date)
+    columns |= dict.fromkeys(("date_started", "date_created"), started)
+    columns |= {"id": new, "task_id": task_id, "name": f"concat('task', seq % {NAMES})"}
+    database.sql(
+        f"INSERT INTO celery_taskmeta ({', '.join(columns)}) "
+        f"SELECT {', '.join(columns.values())} FROM {numbers} "
+        "JOIN (SELECT * FROM celery_taskmeta) AS m ON (seq % 97 = 0) = (m.status = 'FAILURE') "
+        "ORDER BY seq"
+    )
+    for id in models.values():
+        app.backend.forget(id)
+
+
+def get(url):
+    status, page = fetch(url)
+    assert status == 200, page
+    return page
+
+
+def report(label, times):
+    print_row(label, len(times), f"{statistics.median(times):.0f}", f"{max(times):.0f}")
+
+
+def count_the_day(url):
+    """Reload the overview, as it does itself, until it is whole."""
+    pages, times = [], []
+    while not pages or "Counting the last" in pages[-1]:
+        times.append(timed(lambda: pages.append(get(url))))
+        time.sleep(1)
+    return times, sum(int(n.replace(",", "")) for n in re.findall(r">([\d,]+)</b>", pages[-1])[:2])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kind", nargs="?", default="postgresql", choices=["postgresql", "mariadb"])
+    parser.add_argument("--rows", type=int, default=5_000_000)
+    options = parser.parse_args()
+    with scratch(options.kind) as database:
+        backend = f"sqlresults+{database.url}"
+        app = app_for(backend, result_extended=True)
+        migrate(app)
+        fill(database, app, options.rows)
+        settle(database)
+        id = database.scalar("SELECT min(task_id) FROM celery_taskmeta")
+        conf = {"result_backend": backend, "broker_url": "memory://", "result_extended": True}
+        with serving(command(conf, "--port", "0")) as url, Writers(backend) as writers:
+            marks = [time.time()]
+            time.sleep(10)
+            marks.append(time.time())
+            print_row("Page", "Requests", "Median ms", "Slowest ms")
+            times, counted = count_the_day(url)
+            assert counted >= options.rows, counted
+            report("`/`, while it counts", times)
+            marks.append(time.time())
+            older = re.search(r'rel="next" href="([^"]+)"', get(f"{url}/tasks?until=12h"))[1]
+            paths = {
+                "/": "/",
+                "/metrics": "/metrics",
+                "/tasks": "/tasks",
+                "/tasks, 12 hours back": older.replace("&amp;", "&"),
+                "/tasks?state=FAILURE": "/tasks?state=FAILURE",
+                "/tasks?name=…&error=…": "/tasks?name=task7&error=KeyError",
+                "/tasks/ID": f"/tasks/{id}",
+            }
+            for label, path in paths.items():
+                report(f"`{label}`", [timed(lambda p=path: get(url + p)) for _ in range(20)])
+            marks.append(time.time())
+            for path in itertools.islice(itertools.cycle(paths.values()), 21):
+                get(url + path)
+                time.sleep(0.5)
+            marks.append(time.time())
+            report("`/tasks?name=…`, no match", [timed(lambda: get(f"{url}/tasks?name=none"))])
+        print_row("Writes while", "Count", "Median ms", "p99 ms")
+        phases = "nobody browses", "`/` counts", "pages load back to back", "two pages a second"
+        for phase, span in zip(phases, itertools.pairwise(marks), strict=True):
+            times = writers.between(*span)
+            print_row(phase, len(times), f"{statistics.median(times):.1f}", f"{p99(times):.1f}")
+        print(f"Load average {os.getloadavg()[1]:.1f} on {os.cpu_count()} cores.")
+
+
+if __name__ == "__main__":
+    main()

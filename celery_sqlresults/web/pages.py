@@ -1,0 +1,93 @@
+"""The pages that only read."""
+
+from datetime import timedelta
+
+from celery import states
+from flask import abort, redirect, render_template, request
+from flask.typing import ResponseReturnValue
+
+from .. import operations
+from ..models import utcnow
+from ..operations import FilterError
+from ..operations.members import states_of, stored_members
+from ..operations.metrics import count_chords
+from ..operations.monitor import Monitor
+from ..operations.overview import WINDOWS
+from . import chart, forms
+from .text import link, link_to
+
+# In bytes. A larger value is left in the database.
+_LARGEST_VALUE = 1_000_000
+_LISTED = 100
+_MISSING = (
+    "It may have expired or been forgotten, or it may not have run yet: "
+    "database_track_sent = True records tasks as they are sent."
+)
+
+
+class Pages:
+    def __init__(self, monitor: Monitor) -> None:
+        self._monitor = monitor
+
+    def overview(self) -> ResponseReturnValue:
+        window = request.args.get("window", "").strip().lower() or "day"
+        if window not in WINDOWS:
+            abort(400, f"The window is one of {', '.join(WINDOWS)}, not {window!r}.")
+        parts = self._monitor.reach()
+        overview, findings = self._monitor.overview(window)
+        page = render_template(
+            "overview.html",
+            window=window,
+            windows=WINDOWS,
+            overview=overview,
+            is_old=overview and utcnow() - overview.as_of > timedelta(seconds=10),
+            chart=overview and chart.draw(overview.periods),
+            chords=operations.open_chords(parts, limit=5),
+            chord_count=count_chords(parts),
+            findings=findings,
+        )
+        return page, {"Refresh": "1"} if overview and not overview.is_whole else {}
+
+    def tasks(self) -> ResponseReturnValue:
+        parts, after = self._monitor.reach(), request.args.get("after") or None
+        typed = forms.typed_filters()
+        try:
+            filters = forms.filters(typed)
+            page = operations.page(parts, filters, after)
+        except FilterError as fault:
+            return render_template("tasks.html", typed=typed, fault=fault), 400
+        why = operations.why_empty(parts, filters) if typed and not (page.tasks or after) else None
+        return render_template("tasks.html", typed=typed, page=page, after=after, why_empty=why)
+
+    def task(self, id: str) -> ResponseReturnValue:
+        if not (id := forms.checked_id(id or request.args.get("id", ""))):
+            return redirect(link("/tasks"))
+        parts = self._monitor.reach()
+        for each in dict.fromkeys((id, id.strip())):
+            if task := operations.find_task(parts, each, largest=_LARGEST_VALUE):
+                is_ready = task.state in states.READY_STATES
+                return render_template("task.html", task=task, is_ready=is_ready)
+            if operations.find_chord(parts, each) or operations.find_group(parts, each):
+                return redirect(link_to("groups", each))
+        abort(404, f"No task is stored with the id {id}. {_MISSING}")
+
+    def chords(self) -> str:
+        parts = self._monitor.reach()
+        chords = operations.open_chords(parts, limit=_LISTED)
+        return render_template("chords.html", chords=chords, total=count_chords(parts))
+
+    def group(self, id: str) -> str:
+        parts, id = self._monitor.reach(), forms.checked_id(id or request.args.get("id", ""))
+        saved = operations.find_chord(parts, id) or operations.find_group(parts, id)
+        if (group := saved or stored_members(parts, id)) is None:
+            abort(404, f"No open chord, saved group or stored task has the group id {id}.")
+        waiting = set(group.waiting_for)
+        ended = [each for each in group.members if each not in waiting]
+        return render_template(
+            "group.html",
+            group=group,
+            is_saved=bool(saved),
+            ended=ended,
+            listed=_LISTED,
+            states=states_of(parts, group.waiting_for[:_LISTED] + ended[:_LISTED]),
+        )
