@@ -54,14 +54,14 @@ class Target:
         # A row with no date is one that db+ is running.
         if row.get("is_undated") or done is None or old.get("status") == states.SUCCESS:
             return False
-        if date <= max(done, old.get("date_written") or done):
+        if date <= (old.get("date_written") or done):
             return False
         is_it = self._dialect.equals(self._key, row[self._key.key])
-        unchanged = [self._table.c[name] == old.get(name) for name in _TELLS_AGE if name in old]
         whole = connection.execute(sa.select(self._table).where(is_it)).mappings().first()
         is_ours = whole is not None and provenance(cast(Row, dict(whole)))[0] is not None
         if not is_ours and date <= done + ANY_ZONE:  # db+ may have stamped it in any zone
             return False
+        unchanged = [self._table.c[name] == old.get(name) for name in _TELLS_AGE if name in old]
         changes = {name: value for name, value in row.items() if name in self._names}
         del changes[self._key.key]
         update = sa.update(self._table).where(is_it, *unchanged).values(changes)
