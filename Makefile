@@ -9,8 +9,12 @@ PIP = $(BIN)/python -m pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 # The mixed-fleet tests run these releases' own backend beside ours.
 RELEASES = $(foreach release,5.5 5.6 5.7,$(VENV)/celery/$(release))
+# Outside the project: run as root, the servers switch to a user who may not be let into it.
+SERVERS ?= /var/tmp/celery-sqlresults-servers
+# Runs of neighbouring tests share their workers and servers, so each process gets a whole run.
+PYTEST = $(BIN)/python -m pytest -n 4 --dist worksteal
 
-.PHONY: demo browse test test-environment lint bench soak
+.PHONY: demo browse test test-servers test-environment servers lint bench soak
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py
@@ -21,7 +25,13 @@ browse: $(VENV)/.web
 test-environment: $(VENV)/.test $(VENV)/.batches $(RELEASES)
 
 test: test-environment
-	$(BIN)/python -m pytest -n 4 $(ARGS)
+	$(PYTEST) $(ARGS)
+
+servers: $(SERVERS)/mysql/bin/mysqld $(SERVERS)/pg18/bin/postgres
+
+test-servers: test-environment servers
+	TEST_KINDS=mysql,pg18 TEST_MYSQL=$(SERVERS)/mysql/bin TEST_PG18=$(SERVERS)/pg18/bin \
+	  $(PYTEST) -n 3 $(or $(ARGS),-m core)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -59,3 +69,11 @@ $(VENV)/.batches: | $(VENV)/.test
 
 $(VENV)/celery/%: | $(BIN)/python
 	$(PIP) --no-warn-conflicts --target $@ 'celery==$*.*'
+
+CONDA = micromamba create --quiet --yes --override-channels --channel conda-forge --prefix
+
+$(SERVERS)/mysql/bin/mysqld:
+	$(CONDA) $(SERVERS)/mysql 'mysql-server=8.4'
+
+$(SERVERS)/pg18/bin/postgres:
+	$(CONDA) $(SERVERS)/pg18 'postgresql=18'

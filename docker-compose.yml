@@ -1,5 +1,4 @@
 # Servers for the tests and the example. They have no passwords, and listen on loopback only.
-version: "3.8"
 
 x-health: &health
   interval: 3s
@@ -17,9 +16,17 @@ x-example: &example
     pgbouncer: { condition: service_healthy }
     redis: { condition: service_healthy }
 
+x-citus: &citus
+  image: citusdata/citus:13
+  profiles: [citus]
+  healthcheck:
+    <<: *health
+    test: ["CMD", "pg_isready", "-h", "127.0.0.1", "-U", "postgres"]
+  command: [postgres, -c, wal_level=logical]
+
 services:
   postgres:
-    image: postgres:17
+    image: postgres:18
     environment: { POSTGRES_HOST_AUTH_METHOD: trust }
     ports: ["127.0.0.1:5432:5432"]
     healthcheck:
@@ -28,13 +35,49 @@ services:
 
   pgbouncer:
     image: edoburu/pgbouncer:latest
-    environment: { DB_HOST: postgres, DB_USER: postgres, AUTH_TYPE: any, POOL_MODE: transaction, DB_NAME: postgres }
+    environment:
+      DB_HOST: postgres
+      DB_USER: postgres
+      DB_PASSWORD: unused # the image lists a user, as trust requires, only if it has a password
+      AUTH_TYPE: trust
+      POOL_MODE: transaction
     ports: ["127.0.0.1:6432:5432"]
     depends_on:
       postgres: { condition: service_healthy }
     healthcheck:
       <<: *health
       test: ["CMD", "pg_isready", "-h", "127.0.0.1"]
+
+  # docker compose --profile citus up, then TEST_CITUS=postgresql://postgres@127.0.0.1:5440/postgres
+  # The nodes share one network, so that each has the same address inside it and outside.
+  citus:
+    <<: *citus
+    environment: { POSTGRES_HOST_AUTH_METHOD: trust, PGPORT: 5440 }
+    ports: ["127.0.0.1:5440-5442:5440-5442"]
+
+  citus-worker-1:
+    <<: *citus
+    environment: { POSTGRES_HOST_AUTH_METHOD: trust, PGPORT: 5441 }
+    network_mode: service:citus
+
+  citus-worker-2:
+    <<: *citus
+    environment: { POSTGRES_HOST_AUTH_METHOD: trust, PGPORT: 5442 }
+    network_mode: service:citus
+
+  citus-join:
+    <<: *citus
+    network_mode: service:citus
+    healthcheck: { disable: true }
+    depends_on:
+      citus: { condition: service_healthy }
+      citus-worker-1: { condition: service_healthy }
+      citus-worker-2: { condition: service_healthy }
+    command: >
+      psql -h 127.0.0.1 -p 5440 -U postgres
+      -c "SELECT citus_set_coordinator_host('127.0.0.1', 5440)"
+      -c "SELECT citus_add_node('127.0.0.1', 5441)"
+      -c "SELECT citus_add_node('127.0.0.1', 5442)"
 
   mariadb:
     image: mariadb:10.11

@@ -23,11 +23,13 @@ from .support.databases import (
 from .support.fleet import Fleet
 
 # The core of the suite, as parts of tests' ids: what the further kinds run unless they are chosen.
-CORE = ("test_results.py", "body_runs_once", "bad_member", "test_expiry.py")
+CORE = ("test_results.py", "body_runs_once", "bad_member", "test_expiry.py", "read_as_before")
 
 
 def is_core(node):
-    return any(part in node.nodeid for part in CORE) or bool(node.get_closest_marker("core"))
+    on = node.get_closest_marker("on")
+    is_marked = node.get_closest_marker("core") or (on and FAMILIES.keys() & on.args)
+    return bool(is_marked) or any(part in node.nodeid for part in CORE)
 
 
 def pytest_configure(config):
