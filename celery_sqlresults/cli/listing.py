@@ -85,7 +85,8 @@ def _savings(sample: list[Cells]) -> Iterator[Callable[[Cells], Cells]]:
         }
 
     def keeping_the_end(text: str) -> str:
-        return text if len(text) <= _SHORTEST_NAME else f"...{text[3 - _SHORTEST_NAME :]}"
+        end = text[2 - _SHORTEST_NAME :]
+        return text if len(text) <= _SHORTEST_NAME else f"...{end.partition('.')[2] or end[1:]}"
 
     ids = {cells["ID"] for cells in sample if is_uuid(cells["ID"])}
     length = next(

@@ -54,7 +54,7 @@ def retry(
     else:
         output.line(f"{'Would send' if dry_run else 'Sent'} {_tasks(report.count)}.")
         for reason, count in report.skipped.most_common():
-            output.line(f"Skipped {_tasks(count)}: {reason}.")
+            output.line(f"Skipped {_tasks(count)}{', each' * (count > 1)} because {reason}.")
         if not (ids or report.count or report.skipped):
             output.note(why_empty(parts, job.filters or filters))
     sys.exit(1 if ids and report.skipped else 0)

@@ -113,13 +113,17 @@ def _with_ssl_mode(url: URL) -> URL:
     return url.set(query=query)
 
 
-def require_prefix(result_backend: object) -> None:
-    """Celery would look for a module by the database's name."""
-    found = re.match(r"(\w+)(\+\w+)?://", trimmed(str(result_backend)))
+def why_unknown(result_backend: str, error: Exception) -> str:
+    """Celery takes whatever it does not know for a module, and its error repeats the password."""
+    found = re.match(r"(\w+)(\+\w+)?://", result_backend)
     if found and found[1].lower() in _DATABASES:
-        raise ImproperlyConfigured(
-            f"The result backend's URL lacks its prefix: start it with sqlresults+{found[0]}."
-        )
+        return f"The result backend's URL lacks its prefix: start it with sqlresults+{found[0]}."
+    if found := re.match(r"([\w.]+[.:]\w+)\+[\w+]+://", result_backend):
+        return f"The result backend {found[1]} cannot be imported: {error}"
+    return (
+        "Celery knows no such result backend. The URL must start with sqlresults+, in lower case "
+        "and with no space or quote before it, as in sqlresults+postgresql://host/database."
+    )
 
 
 def require_database(url: URL, engine_options: Mapping[str, object], names: Names) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import sqlalchemy as sa
 from celery import Celery
+from celery.app.backends import by_url
 from celery.backends.base import DisabledBackend
 from celery.exceptions import ImproperlyConfigured
 
@@ -20,7 +21,11 @@ from .migration import passive_backend
 
 def parts_for(app: Celery) -> Parts:
     """What the operations take. It issues no DDL, and a db+ URL will do."""
-    urls.require_prefix(app.backend_cls or app.conf.result_backend)
+    name = app.backend_cls or app.conf.result_backend
+    try:
+        by_url(name, app.loader)
+    except (ImportError, AttributeError, ValueError, ImproperlyConfigured) as error:
+        raise ImproperlyConfigured(urls.why_unknown(str(name), error)) from None
     parts = passive_backend(app).parts
     urls.require_database(
         parts.database.engine.url, parts.settings.engine_options, parts.schema.names

@@ -223,13 +223,20 @@ def test_check_notices_a_pooler_and_budget_reads_the_real_limit(private):
         ("sqlresults+sqlite:////no/such/folder/results.db", "folder /no/such/folder does not"),
         ("sqlresults+mysql+pymysql://u:hunter2@127.0.0.1:{port}", "names no database"),
         ("postgresql://u:hunter2@127.0.0.1:{port}/d", "sqlresults+postgresql://"),
+        ("u:hunter2@127.0.0.1/d", "must start with sqlresults+"),
         ("cache+memory://", "not a database"),
     ],
 )
 def test_expected_failure_is_one_line(url, words):
-    done = celery("--result-backend", url.format(port=free_port()), "sqlresults", "list")
-    [line] = (done.stdout + done.stderr).splitlines()
-    assert (done.returncode, words in line, "hunter2" in line) == (1, True, False)
+    url = url.format(port=free_port())
+    if "connect" in words:  # in a process of its own, where a log line would show
+        done = celery("--result-backend", url, "sqlresults", "list")
+        assert done.returncode == 1
+        text = done.stdout + done.stderr
+    else:
+        text = run(app_for("", result_backend=url), "list", status=1)
+    [line] = text.splitlines()
+    assert (words in line, "hunter2" in line) == (True, False)
 
 
 @pytest.mark.parametrize(
@@ -304,17 +311,15 @@ def test_list_fits_80_columns_and_show_takes_its_short_ids(make_app):
 
 
 @pytest.mark.on("sqlite")
-def test_cleanup_without_the_app_needs_an_age(backend, database, tmp_path):
+def test_cleanup_without_the_app_needs_an_age(backend, database):
     fill(database, backend, 3)
     age(database, 24 * 5)
-
-    def bare(*line):
-        return celery("--result-backend", f"sqlresults+{database.url}", "sqlresults", *line)
-
-    refusal = bare("cleanup")
+    refusal = celery("--result-backend", f"sqlresults+{database.url}", "sqlresults", "cleanup")
     assert (refusal.returncode, "--older-than" in refusal.stderr) == (1, True)
-    assert "not checked" in (found := bare("check").stdout)
-    assert ("sqlresults cleanup" in found, len(database.ids())) == (False, 3)
+    assert len(database.ids()) == 3
+    guessing = Celery("default", backend=f"sqlresults+{database.url}", set_as_current=False)
+    [expiry] = [each for each in check(guessing) if each["check"] == "expiry"]
+    assert ("not checked" in expiry["message"], expiry["fix"]) == (True, None)
 
 
 @pytest.mark.on("sqlite")
