@@ -11,6 +11,8 @@ T = TypeVar("T")
 
 # An answer is kept for at least this many times as long as it took, to spare the database.
 _REST = 20
+# For how many seconds more a kept answer may stand in while the next is awaited.
+_STANDS_IN = 600
 
 
 class Latest(Generic[T]):
@@ -28,8 +30,8 @@ class Latest(Generic[T]):
         with self._lock:
             now = time.monotonic()
             if self._answer is None or now >= self._expires:
-                # It may stand in while the next is awaited, unless nobody has asked for long.
-                self._previous = self._answer if now < self._expires + self._keep else None
+                is_recent = self._keep and self._expires and now < self._expires + _STANDS_IN
+                self._previous = self._answer if is_recent else None
                 self._answer, self._expires = Future(), math.inf
                 threading.Thread(target=self._work, args=[self._answer], daemon=True).start()
             return self._answer

@@ -35,7 +35,7 @@ class Cell(NamedTuple):
     error: str | None
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Runs:
     tasks: int = 0
     timed: int = 0

@@ -25,6 +25,7 @@ def small_pieces(monkeypatch):
     monkeypatch.setattr(sums, "_PIECE_OF_FAILURES", 3)
 
 
+@pytest.mark.core
 def test_every_figure_links_to_its_tasks(app, database, visitor, small_pieces):
     store(app, "quick", name="ping", seconds=1)
     store(app, "slow", name="report", seconds=120)
@@ -100,6 +101,7 @@ def test_big_table_without_indexes_is_not_counted(app, database, monkeypatch):
     assert visitor.metrics()["recent_complete"] == 0
 
 
+@pytest.mark.core
 def test_metrics(app, database, visitor):
     store(app, "quick", name="bill", seconds=10)
     store(app, name="bill", seconds=200)
