@@ -524,6 +524,7 @@ class MySQL(MariaDB):
         {
             "skip_log_bin": True,
             "performance_schema": "OFF",
+            "max_allowed_packet": "64M",  # as it is from MySQL 8 on
             "secure_file_priv": "NULL",
             "loose_mysqlx": "OFF",  # it would listen on a port of its own choice
             "loose_innodb_redo_log_capacity": "16M",
@@ -533,6 +534,10 @@ class MySQL(MariaDB):
     @classmethod
     def folder(cls):
         return find_release("TEST_MYSQL", "mysqld", r"Ver \d(?!.*MariaDB)")
+
+    def _command(self):
+        messages = Path(self.folder()).parent / "share" / "mysql"  # a moved 5.7 cannot find them
+        return [*super()._command(), *[f"--lc-messages-dir={messages}"] * messages.exists()]
 
     def _make_data(self):
         password = (self.password or "").replace("\\", "\\\\").replace("'", "''")
