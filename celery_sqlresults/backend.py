@@ -2,44 +2,53 @@
 
 import dataclasses
 import logging
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from datetime import timedelta
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from types import SimpleNamespace
+from typing import Any, cast
 
-from celery import states
+from celery import Celery, states
 from celery._state import get_current_worker_task
+from celery.app.task import Context
 from celery.backends import database as celery_database
 from celery.backends.base import BaseBackend
+from celery.canvas import Signature
 from celery.exceptions import ImproperlyConfigured
-from celery.utils.functional import _regen
+from celery.result import AsyncResult, ResultBase, ResultSet
 from kombu.exceptions import EncodeError
 from kombu.utils.encoding import ensure_bytes
 from sqlalchemy.orm import Session
 
-from .chords import unrolling
-from .config import urls
-from .config.settings import Settings
+from .chords import Unrolling
+from .config import Names, Settings, urls
 from .db import retry
-from .encoding.codec import Codec, checked_key, storable_text
-from .models import Task, TaskSet, chosen_models
-from .results import requests, sending
-from .results.expiry import Expiry, Lifetimes
-from .results.reading import Meta
-from .results.search import find
-from .results.store import Row
-from .runtime import outbox as worker
-from .runtime.forks import this_process
+from .encoding import Codec, Meta, Row, checked_key, storable_text
+from .encoding.codec import MAX_STATE_LENGTH
+from .encoding.metas import task_meta
+from .errors import ReportedError
+from .models import Task, TaskExtended, TaskSet, chosen_models, utcnow
+from .outcomes import Outcome
+from .results import Hooks, Lifetimes, requests, search, sending
+from .results.recording import log_skipped, store_error
+from .runtime import Role, role, this_process, time_limits
 from .session import SessionManager
+from .waiting import Options, celery_results
 from .waiting.deadlines import on_event_loop
-from .waiting.joining import leaves
-from .wiring.parts import Parts
-from .worker import signals  # noqa: F401 - it connects them
+from .waiting.joining import OnMessage, leaves
+from .wiring import Parts
+from .worker import polling, signals  # noqa: F401 - the latter connects itself
 
 logger = logging.getLogger(__name__)
 
 # From 5.7, db+ turns an exhausted retry into one of Celery's errors, and so must we.
 _CELERY_WRAPS_ERRORS = hasattr(BaseBackend, "_ensure_retryable")
+# On a request, once its SUCCESS has been counted along with being stored.
+_COUNTED = "_sqlresults_counted"
+_FAILING_CHAIN = ContextVar("failing_chain", default=False)
+
+celery_results.install()
 
 
 class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
@@ -55,15 +64,17 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
     def __init__(
         self,
         dburi: str | None = None,
-        engine_options: Mapping[str, Any] | None = None,
+        engine_options: Mapping[str, object] | None = None,
         url: str | None = None,
         *,
-        app: Any,
+        app: Celery,
         **kwargs: Any,
     ) -> None:
         settings = Settings.read(app.conf, **kwargs)
         options = {**settings.engine_options, **(engine_options or {})}
-        self._settings = settings = dataclasses.replace(settings, engine_options=options)
+        self._settings = settings = dataclasses.replace(
+            settings, engine_options=options, names=_translated(settings.names, options)
+        )
         url = urls.tidy(url) or urls.tidy(dburi) or urls.tidy(settings.url)
         if not url:
             raise ImproperlyConfigured(
@@ -71,6 +82,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
                 "or set database_url."
             )
         self._url = urls.resolve(url)
+        urls.require_database(self._url, options, settings.names)
         # Not Celery's DatabaseBackend.__init__, which alters global models and issues DDL.
         kwargs.update(serializer=settings.serializer, accept=settings.accept, url=url)
         BaseBackend.__init__(self, app=app, **kwargs)
@@ -84,10 +96,16 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         self._codec = Codec(app, settings.serializer, settings.accept, settings.compression)
         self._models = chosen_models(type(self).task_cls, type(self).taskset_cls, settings.extended)
         self.session_manager = SessionManager(
-            settings.engine_callback, settings=settings, task_cls=self._models[0]
+            settings.engine_callback, settings=settings, task_cls=self._models[0], app=app
         )
+        # Only a subclass's own model or hook needs a model object for each row.
+        self._needs_models = self._models[0] not in (Task, TaskExtended) or self._overrides(
+            "_update_result"
+        )
+        self.joins_groups_itself = not self._overrides("iter_native")
         self._process_parts: Parts | None = None
         self._bound_for: object = None
+        self._has_had_session = False
         if settings.extended:
             requests.note_start_times()
         # Left to first use in a task, whose writes have more patience, and on an event loop.
@@ -99,11 +117,31 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
     def extended_result(self) -> bool:
         return self._settings.extended
 
+    def _overrides(self, *methods: str) -> bool:
+        return any(getattr(type(self), m) is not getattr(DatabaseBackend, m) for m in methods)
+
     @property
     def parts(self) -> Parts:
+        """Internal: what does the work in this process."""
         parts = self._process_parts
         if parts is None or parts.process is not this_process():
-            parts = Parts(self, self._url, self._settings, self._models)
+            reads_its_own_way = self._overrides("get_task_meta", "_get_task_meta_for")
+            hooks = Hooks(
+                content_type=self.content_type,
+                encode=lambda value, state: ensure_bytes(
+                    self.encode(self.encode_result(value, state))
+                ),
+                decode=self._decode,
+                to_exception=self.exception_to_python,
+                to_dict=self._to_dict,
+                from_decoded=self.meta_from_decoded,
+                own_way_of_reading=self.get_task_meta if reads_its_own_way else None,
+                fail_body=self.chord_error_from_stack,
+            )
+            retry_hooks = retry.RetryHooks(
+                self.exception_safe_to_retry, self.on_backend_retryable_error, self.always_retry
+            )
+            parts = Parts(self.app, self._url, self._settings, self._models, hooks, retry_hooks)
             self._process_parts = parts
         return parts
 
@@ -131,13 +169,20 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         """A new ORM session. It holds a pooled connection from its first query until it closes."""
         factory = (session_manager or self.session_manager).session_factory
         options = {"short_lived_sessions": self.short_lived_sessions, **self.engine_options}
+        if not self._has_had_session:  # no statement of ours would notice a dropped table
+            self.parts.retrier.briefly(lambda: self.parts.store.tasks.exists(""))
+            self._has_had_session = True
         session = self.parts.retrier.briefly(lambda: factory(dburi=self.url, **options))
         self._bind_models()
         return session
 
     def pool_stats(self) -> dict[str, float | None]:
         """This process's pool: size, open, busy, idle, waiting, timeouts and wait_seconds."""
-        return self.parts.database.stats()
+        return self.parts.database.upkeep.stats()
+
+    def close(self) -> None:
+        """Let go of this process's connections and threads. The next use opens them again."""
+        self.parts.close()
 
     # Retrying
 
@@ -150,11 +195,29 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
 
     # Encoding
 
-    def encode(self, data: Any) -> bytes:
+    def encode(self, data: object) -> bytes:
         return self._codec.dumps(data)
 
     def decode(self, payload: bytes | str | None) -> Any:
         return None if payload is None else self._codec.loads(ensure_bytes(payload))
+
+    def exception_to_python(self, exc: object) -> Any:
+        try:
+            return super().exception_to_python(exc)
+        except (ValueError, TypeError, AttributeError):  # as from update_state(meta=...)
+            return ReportedError(exc)
+
+    def meta_from_decoded(self, meta: Any) -> Any:
+        if meta["status"] in states.EXCEPTION_STATES:
+            error = self.exception_to_python(meta["result"])
+            needs_one = error is None and meta["status"] in states.PROPAGATE_STATES
+            meta["result"] = ReportedError(meta["result"]) if needs_one else error
+        return meta
+
+    def _to_dict(self, row: Row) -> Meta:
+        if self._needs_models:
+            return cast(Meta, self.task_cls._from_row(row).to_dict())
+        return task_meta(row, self._decode, self._models[0] is TaskExtended)
 
     def _decode(self, payload: bytes, content_type: str | None) -> Any:
         if (
@@ -171,14 +234,14 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
     def _update_result(
         self,
         task: Task,
-        result: Any,
+        result: object,
         state: str,
         traceback: str | None = None,
-        request: Any = None,
+        request: Context | None = None,
     ) -> None:
         """Set a result's columns on `task`. Those left unset keep their stored values."""
 
-        def encode_detail(what: str, value: Any) -> bytes | None:
+        def encode_detail(what: str, value: object) -> bytes | None:
             try:
                 return None if value is None else ensure_bytes(self.encode(value))
             except EncodeError as error:
@@ -195,62 +258,141 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         for column, value in details.items():
             setattr(task, column, value)
 
+    def _row(
+        self, task_id: object, result: object, state: str, traceback: str | None, request: object
+    ) -> Row:
+        task: Any = SimpleNamespace(task_id=checked_key(task_id))
+        if self._needs_models:
+            if self._bound_for is not self.parts.schema.known:
+                self._bind_models()
+            task = self.task_cls(task.task_id)
+        self._update_result(task, result, state, traceback=traceback, request=request)
+        vars(task).pop("_sa_instance_state", None)
+        return cast(Row, vars(task))
+
     def _store_result(
         self,
-        task_id: Any,
-        result: Any,
-        state: Any,
+        task_id: object,
+        result: object,
+        state: str,
         traceback: str | None = None,
-        request: Any = None,
-        **kwargs: Any,
+        request: Context | None = None,
+        **kwargs: object,
     ) -> None:
         if task_id is None:  # update_state in a task that was called as a plain function
             return
-        recorder = self.parts.recorder
-        record = recorder.outcome if state in states.READY_STATES else recorder.progress
-        record(task_id, result, state, traceback, request)
+        if state in states.READY_STATES:
+            self._store_outcome(task_id, result, checked_key(state), traceback, request)
+            return
+        in_task = get_current_worker_task() is not None
+        try:
+            state = state and checked_key(state, "state", MAX_STATE_LENGTH)
+            row = self._row(task_id, result, state, traceback, request)
+        except (EncodeError, ValueError) as error:
+            if not in_task:
+                raise
+            return log_skipped(task_id, state, error)  # progress never stops a running task
+        parts = self.parts
+        if in_task or role() is not Role.CLIENT:
+            parts.recorder.progress(row)
+        else:
+            parts.retrier.briefly(partial(parts.recorder.write, row), partial(store_error, row))
 
-    def _row(self, task_id: str, result: Any, state: Any, traceback: Any, request: Any) -> Row:
-        if self._bound_for is not self.parts.schema.known:
-            self._bind_models()
-        task = self.task_cls(task_id)
-        self._update_result(task, result, state, traceback=traceback, request=request)
-        return vars(task)
+    def _store_outcome(
+        self,
+        task_id: object,
+        result: object,
+        state: str,
+        traceback: str | None,
+        request: Context | None,
+    ) -> None:
+        try:
+            outcome = Outcome(self._row(task_id, result, state, traceback, request), utcnow())
+        except EncodeError as error:
+            failed = states.FAILURE if state == states.SUCCESS else state
+            self._store_outcome(task_id, self.encode_result(error, failed), failed, None, request)
+            if state == states.SUCCESS:  # otherwise raising would cost it its errbacks and chord
+                raise
+            return logger.error("Cannot store all of the %s of task %s: %s", state, task_id, error)
+        # celery-batches has requests of its own, which know their group and not their chord.
+        is_batched = hasattr(request, "request_dict") and getattr(request, "chord", True) is None
+        context = requests.as_context(request) if is_batched else request
+        is_member = is_batched or getattr(request, "chord", None)
+        if (
+            context
+            and is_member
+            and context.group
+            and context.id == task_id
+            and state == states.SUCCESS
+        ):
+            outcome.chord_id, outcome.chord_index = str(context.group), context.group_index
+        is_in_database = self.parts.keeper.keep(outcome)
+        if context and outcome.chord_id:
+            setattr(context, _COUNTED, is_in_database)
+            if is_batched:
+                self.on_chord_part_return(context, state, result)
 
-    def on_task_call(self, producer: Any, task_id: Any) -> dict[str, Any]:
-        key = checked_key(task_id)
+    def on_task_call(self, producer: object, task_id: str) -> dict[str, object]:
+        def record(request: Context) -> None:
+            row = self._row(task_id, None, states.PENDING, None, request)
+            self.parts.recorder.progress(row, replace=False)
+
+        checked_key(task_id)
         if self._settings.track_sent:
-            sending.when_sent(task_id, partial(self.parts.recorder.sent, key))
+            sending.when_sent(task_id, record)
         return {}
 
-    def mark_as_failure(self, *args: Any, **kwargs: Any) -> None:
-        worker.record(partial(super().mark_as_failure, *args, **kwargs))
+    def mark_as_done(
+        self,
+        task_id: object,
+        result: object,
+        request: Context | None = None,
+        *args: object,
+        **kwargs: object,
+    ) -> None:
+        with time_limits.soft_limit_lifted(request):
+            super().mark_as_done(task_id, result, request, *args, **kwargs)
 
-    def mark_as_revoked(self, *args: Any, **kwargs: Any) -> None:
-        worker.record(partial(super().mark_as_revoked, *args, **kwargs))
+    def mark_as_failure(self, *args: object, **kwargs: object) -> None:
+        with time_limits.soft_limit_lifted(kwargs.get("request")):
+            self._off_the_loop(partial(super().mark_as_failure, *args, **kwargs))
 
-    def mark_as_retry(self, *args: Any, **kwargs: Any) -> Any:
-        return worker.record(partial(super().mark_as_retry, *args, **kwargs))
+    def mark_as_revoked(self, *args: object, **kwargs: object) -> None:
+        self._off_the_loop(partial(super().mark_as_revoked, *args, **kwargs))
 
-    def _forget(self, task_id: Any) -> None:
+    def mark_as_retry(self, *args: object, **kwargs: object) -> object:
+        return self._off_the_loop(partial(super().mark_as_retry, *args, **kwargs))
+
+    def _off_the_loop(self, record: Callable[[], object]) -> object:
+        return self.parts.outbox.submit(record) if role() is Role.LOOP else record()
+
+    def _fail_chain(self, *args: object, **kwargs: object) -> None:
+        # Celery reads each step's state so as not to count it twice. Here that does no harm, and
+        # in an outage the read would cost the later steps their failure.
+        token = _FAILING_CHAIN.set(True)
+        try:
+            super()._fail_chain(*args, **kwargs)
+        finally:
+            _FAILING_CHAIN.reset(token)
+
+    def get_state(self, task_id: object) -> str:
+        return (
+            str(states.PENDING) if _FAILING_CHAIN.get() else cast(str, super().get_state(task_id))
+        )
+
+    def _forget(self, task_id: object) -> None:
         self.parts.retrier.briefly(lambda: self.parts.store.tasks.delete(checked_key(task_id)))
 
     # Reading
 
-    def _get_task_meta_for(self, task_id: Any) -> Meta:
+    def _get_task_meta_for(self, task_id: object) -> Meta:
         return self.parts.reader.one(task_id)
 
-    @cached_property
-    def _reads_its_own_way(self) -> bool:
-        """Whether waits and chords must go through a subclass's override, as they do on db+."""
-        methods = "get_task_meta", "_get_task_meta_for"
-        return any(getattr(type(self), m) is not getattr(DatabaseBackend, m) for m in methods)
-
-    def get_task_metas(self, task_ids: Iterable[Any]) -> dict[str, dict[str, Any]]:
+    def get_task_metas(self, task_ids: Iterable[object]) -> dict[str, Meta]:
         """The present state of many tasks, by id, in a few queries and without waiting."""
         return self.parts.reader.many([task_ids] if isinstance(task_ids, str) else task_ids)
 
-    def task_result_exists(self, task_id: Any) -> bool:
+    def task_result_exists(self, task_id: object) -> bool:
         return self.parts.retrier.briefly(
             lambda: self.parts.store.tasks.exists(checked_key(task_id))
         )
@@ -258,7 +400,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
     def search(self, *, limit: int | None = None, **filters: Any) -> Iterator[dict[str, Any]]:
         """Stream the tasks that match, the most recently written first. Naive times are UTC."""
         parts = self.parts
-        return find(
+        return search.find(
             parts.store,
             parts.retrier.briefly,
             parts.reader.meta,
@@ -271,50 +413,52 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
 
     def wait_for_pending(
         self,
-        result: Any,
+        result: AsyncResult,
         timeout: float | None = None,
         interval: float | None = 0.5,
         no_ack: bool = True,
-        on_message: Callable[[Meta], object] | None = None,
-        on_interval: Any = None,
+        on_message: OnMessage = None,
+        on_interval: Callable[[], object] | None = None,
         callback: Callable[[str, Any], object] | None = None,
         propagate: bool = True,
     ) -> Any:
         self._ensure_not_eager()
-        self.parts.waits.task(result, timeout, interval, on_message, on_interval)
+        self.parts.waits.task(result, Options(timeout, interval, on_message, on_interval))
         return result.maybe_throw(propagate=propagate, callback=callback)
 
     def iter_native(
         self,
-        result: Any,
+        result: ResultSet,
         timeout: float | None = None,
         interval: float | None = 0.5,
         no_ack: bool = True,
-        on_message: Callable[[Meta], object] | None = None,
+        on_message: OnMessage = None,
         on_interval: Callable[[], object] | None = None,
-    ) -> Iterator[tuple[str, Any]]:
+    ) -> Iterator[tuple[str, Meta | list[ResultBase]]]:
         self._ensure_not_eager()
-        return self.parts.waits.group(result, timeout, interval, on_message, on_interval)
+        options = Options(timeout, interval, on_message, on_interval)
+        join, completions = self.parts.waits.group(result, options, propagate=False)
+        for entry in map(join.entries.__getitem__, completions):
+            yield entry.id, entry.results if isinstance(entry, ResultSet) else join.meta(entry)
 
     def get_many(
         self,
-        task_ids: Iterable[Any],
+        task_ids: Iterable[object],
         timeout: float | None = None,
         interval: float | None = 0.5,
         no_ack: bool = True,
-        on_message: Callable[[Meta], object] | None = None,
+        on_message: OnMessage = None,
         on_interval: Callable[[], object] | None = None,
         max_iterations: int | None = None,
         READY_STATES: Collection[str] = states.READY_STATES,
     ) -> Iterator[tuple[str, Meta]]:
         """Yield each task's id and meta as it finishes."""
-        return self.parts.waits.ids(
-            task_ids, timeout, interval, on_message, on_interval, max_iterations, READY_STATES
-        )
+        options = Options(timeout, interval, on_message, on_interval)
+        return self.parts.waits.ids(task_ids, options, max_iterations, READY_STATES)
 
     def wait_for(
         self,
-        task_id: Any,
+        task_id: object,
         timeout: float | None = None,
         interval: float | None = 0.5,
         no_ack: bool = True,
@@ -325,7 +469,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
 
     # Groups
 
-    def _save_group(self, group_id: Any, result: Any) -> Any:
+    def _save_group(self, group_id: object, result: object) -> object:
         row = {
             "taskset_id": checked_key(group_id),
             "result": ensure_bytes(self.encode(self.prepare_value(result))),
@@ -334,60 +478,74 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         self.parts.retrier.patiently(lambda: self.parts.store.groups.write(row))
         return result
 
-    def _restore_group(self, group_id: Any) -> Meta | None:
+    def _restore_group(self, group_id: object) -> dict[str, Any] | None:
         row = self.parts.retrier.briefly(
             lambda: self.parts.store.groups.read(checked_key(group_id))
         )
-        return row and self.taskset_cls._from_row(row).to_dict()
+        return self.taskset_cls._from_row(row).to_dict() if row else None
 
-    def _delete_group(self, group_id: Any) -> None:
+    def _delete_group(self, group_id: object) -> None:
         self.parts.retrier.briefly(lambda: self.parts.store.groups.delete(checked_key(group_id)))
 
     # Chords
 
-    def apply_chord(self, header_result_args: Any, body: Any, **kwargs: Any) -> None:
-        chord_id, results = str(header_result_args[0]), header_result_args[1]
-        parts = self.parts
-        if isinstance(results, _regen) and self.app.conf.task_protocol != 1:
-            unrolling.begin(parts.chords, parts.retrier.insistently, chord_id, results, body)
-        else:
-            parts.chords.open(chord_id, [result.as_tuple() for result in results], body)
-        if not worker.is_swept_for():  # all the workers may still be on db+
-            parts.sweeper.watch(chord_id)
+    def apply_chord(
+        self,
+        header_result_args: tuple[str, Sequence[ResultBase]],
+        body: Signature,
+        **kwargs: object,
+    ) -> None:
+        chord_id, results = header_result_args[0], header_result_args[1]
 
-    def set_chord_size(self, group_id: Any, chord_size: int) -> None:
-        unrolling.set_size(str(group_id), chord_size)
+        def send_polling_task(header: Sequence[ResultBase]) -> None:
+            options = {**kwargs, "countdown": None, polling.MARK: True}
+            self.fallback_chord_unlock(self.app.GroupResult(chord_id, header), body, **options)
 
-    def add_to_chord(self, chord_id: Any, result: Any) -> None:
-        self.parts.chords.add(str(chord_id), [leaf.id for leaf in leaves(result)])
+        self.parts.opening.open(str(chord_id), results, body, send_polling_task)
 
-    def on_chord_part_return(self, request: Any, state: str, result: Any, **kwargs: Any) -> None:
-        if request.group and request.id:
-            self.parts.chords.member_returned(request, state, result)
+    def add_pending_result(self, result: AsyncResult, weak: bool = False) -> AsyncResult:
+        Unrolling.sent(result.id)  # Celery calls this for each task of a group that it has sent
+        return result
 
-    def _serve_worker(self, prefork: bool) -> None:
-        if prefork:  # the children run the tasks, and the parent seldom needs a connection
-            self.parts.database.keep_connections_briefly()
-        self.parts.sweeper.watch_all()
+    def set_chord_size(self, group_id: object, chord_size: int) -> None:
+        Unrolling.end(str(group_id))  # and this just before it sends the last
 
-    def _leave_worker(self) -> None:
-        self.parts.sweeper.stop()
-        worker.Outbox.shared().drain(self._settings.outage_timeout)
+    def add_to_chord(self, chord_id: object, result: ResultBase) -> None:
+        self.parts.opening.add(str(chord_id), [leaf.id for leaf in leaves(result)])
+
+    def on_chord_part_return(
+        self, request: Context, state: str, result: object, **kwargs: object
+    ) -> None:
+        if not (request.group and request.id):
+            return
+        parts, chord_id = self.parts, str(request.group)
+        is_counted = vars(request).pop(_COUNTED, None)
+        if is_counted is None or state != states.SUCCESS:
+            row: Row = {
+                "task_id": str(request.id),
+                "status": state,
+                "result": ensure_bytes(self.encode(self.encode_result(result, state))),
+                "content_type": self.content_type,
+            }
+            index = getattr(request, "group_index", None)
+            is_counted = parts.keeper.keep(Outcome(row, utcnow(), False, chord_id, index))
+        if is_counted:  # or else the broker has it, and whoever stores it will look
+            parts.keeper.end_chord(partial(parts.ending.if_complete, chord_id, request.chord))
 
     # Expiry
 
     def cleanup(self) -> dict[str, int]:
         """Delete what has expired, and return how many tasks, groups and chords that was."""
-        removed = self._expiry().run()
+        settings, expires = self._settings, self.expires  # which callers have been known to change
+        seconds = expires.total_seconds() if isinstance(expires, timedelta) else expires
+        lifetimes = Lifetimes(seconds, settings.failure_expires, settings.chord_expires)
+        removed = self.parts.expiry(lifetimes).run()
         logger.info("Expired %(tasks)d tasks, %(groups)d groups and %(chords)d chords.", removed)
         return removed
 
-    def _expiry(self, lifetimes: Lifetimes | None = None) -> Expiry:
-        settings, expires = self._settings, self.expires
-        seconds = expires.total_seconds() if isinstance(expires, timedelta) else expires
-        lifetimes = lifetimes or Lifetimes(
-            seconds, settings.failure_expires, settings.chord_expires
-        )
-        return Expiry(
-            self.parts.store, lifetimes, settings.cleanup_batch_size, self.parts.retrier.briefly
-        )
+
+def _translated(names: Names, engine_options: Mapping[str, Any]) -> Names:
+    """The schemas that the tables are really in. The catalog knows nothing of a translation."""
+    real = engine_options.get("execution_options", {}).get("schema_translate_map") or {}
+    task, group = (real.get(place.schema, place.schema) for place in names.places)
+    return dataclasses.replace(names, schema=task, group_schema=group)

@@ -16,6 +16,10 @@ class ValueTooLargeError(BackendStoreError, EncodeError):  # type: ignore[misc]
     """The database cannot hold a value. As an EncodeError, it fails the task that returned it."""
 
 
+class ReportedError(Exception):
+    """Stands in where a task reported a failure with a plain value, which is its one argument."""
+
+
 def describe(error: BaseException) -> str:
     """One line on the cause: the driver's words, without the statement or its parameters."""
     cause = getattr(error, "orig", None) or error

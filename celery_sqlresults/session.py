@@ -33,12 +33,14 @@ class SessionManager:
         *,
         settings: Settings | None = None,
         task_cls: type[Task] = Task,
+        app: object = None,
     ) -> None:
         self.engine_callback = engine_callback
         self.forked = False
         self.prepared = False
         self._settings = settings or Settings()
         self._task_cls = task_cls
+        self._app = app  # each has an in-memory database of its own
         self._process = this_process()
         self._databases: dict[sa.Engine, Database] = {}
         register_after_fork(self, SessionManager._after_fork)
@@ -59,7 +61,7 @@ class SessionManager:
             engine_callback=self.engine_callback,
             short_lived_sessions=short_lived,
         )
-        database = Database.shared(urls.resolve(urls.tidy(dburi)), settings)
+        database = Database.shared(urls.resolve(urls.tidy(dburi)), settings, self._app)
         self._databases[database.transactional] = database
         return database
 
@@ -93,4 +95,4 @@ class SessionManager:
         url = urls.resolve(urls.tidy(dburi))
         for database in self._databases.values():
             if database.engine.url == url and self._process is this_process():
-                database.close_idle()
+                database.upkeep.close_idle()

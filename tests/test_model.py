@@ -8,8 +8,8 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 from hypothesis.stateful import run_state_machine_as_test as run_machine
 
 from celery_sqlresults import migrate
+from tests.support.members import Members
 
-from .chords.test_chords import Members
 from .fixtures.load import load
 from .results.test_expiry import age
 

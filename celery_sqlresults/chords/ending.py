@@ -1,191 +1,154 @@
 """Ending a chord once: claiming it, and then sending its body or failing it."""
 
+import contextlib
 import hashlib
 import json
 import logging
-import time
-import uuid
+from collections.abc import Mapping
 from typing import Any
 
 from celery import states
-from celery.canvas import maybe_signature
-from celery.exceptions import ChordError
+from celery.canvas import Signature
+from celery.exceptions import ChordError, SecurityError
 from celery.utils.functional import maybe_list
-from kombu.exceptions import EncodeError, OperationalError
+from kombu.exceptions import OperationalError
 from sqlalchemy.exc import SQLAlchemyError
 
-from ..db.retry import Persist
-from ..encoding.codec import Codec
-from ..errors import ValueTooLargeError, describe, reraise_time_limit
+from ..encoding import Row
+from ..errors import UNREADABLE
+from ..results import Hooks, Reader, Store
 from ..results.reading import is_unreadable
-from ..results.store import Row, Store
-from ..runtime.background import Background
-from .headers import Node, node_id
-from .store import ChordStore
+from ..runtime import time_limits
+from .bodies import Bodies
+from .claims import LEASE, Claims
+from .headers import Node, node_id, task_signatures
+from .store import Chord, ChordStore, Member
 
 logger = logging.getLogger(__name__)
 
-LEASE = 10.0
-_RENEWAL = 3.0
-
 
 class Ending:
-    def __init__(self, backend: Any, store: Store, rows: ChordStore, persist: Persist) -> None:
-        self._backend = backend
-        self._app = backend.app
+    def __init__(
+        self,
+        store: Store,
+        rows: ChordStore,
+        claims: Claims,
+        bodies: Bodies,
+        reader: Reader,
+        hooks: Hooks,
+    ) -> None:
         self._store = store
         self._rows = rows
-        self._persist = persist
-        self._claims: dict[str, str] = {}
-        self._renewer = Background("claims", self._renew_claims)
+        self._bodies = bodies
+        self._reader = reader
+        self._hooks = hooks
+        self._claims = claims
 
-    def encode_body(self, body: Any) -> tuple[str, bytes]:
-        try:
-            codec = self._body_codec(self._app.conf.task_serializer)
-            return codec.content_type, codec.dumps(body)
-        except EncodeError:  # the header's tasks, which carry the body, may be sent as pickles
-            codec = self._body_codec("pickle")
-            return codec.content_type, codec.dumps(body)
-
-    def _body_codec(self, serializer: str = "json") -> Codec:
-        # A body is a task message in waiting, and is trusted as one.
-        return Codec(self._app, serializer, self._app.conf.accept_content)
-
-    def outcome(self, task_id: str, state: str, result: Any) -> Row:
-        # A copy, since the result row may be ignored, forgotten or expired before the chord ends.
-        return {
-            "task_id": task_id,
-            "status": state,
-            "result": self._backend.encode(self._backend.encode_result(result, state)),
-            "content_type": self._backend.content_type,
-        }
-
-    def count(self, chord_id: str, outcome: Row) -> bool:
-        try:
-            return self._persist(lambda: self._rows.count(chord_id, outcome))
-        except ValueTooLargeError as error:
-            if outcome["status"] == states.SUCCESS:
-                raise
-            stand_in = self.outcome(outcome["task_id"], outcome["status"], error)
-            return self._persist(lambda: self._rows.count(chord_id, stand_in))
-
-    def if_complete(self, chord_id: str, body: Any = None) -> None:
-        # Every member commits before it looks, so the last to commit sees nobody left.
-        if not self._persist(lambda: self._rows.awaits_anyone(chord_id)):
-            self._finish(chord_id, body)
-
-    def _finish(self, chord_id: str, body: Any) -> None:
+    def if_complete(self, chord_id: str, carried: Signature | None = None) -> None:
         """Send the body or fail it, if every member has returned and nobody else has."""
-        chord = self._persist(lambda: self._rows.chord(chord_id))
+        # Every member commits before it looks, so the last to commit sees nobody left.
+        chord = self._rows.chord(chord_id, if_complete=True)
         if chord is None or chord["claim"] is not None:
             return
-        members = self._persist(lambda: self._rows.members(chord_id))
-        if any(member["awaited_by"] for member in members):
+        members = {member["task_id"]: member for member in self._rows.members(chord_id)}
+        if any(member["awaited_by"] for member in members.values()):
             return
-        outcomes = {member["task_id"]: member for member in members}
-        results = self._persist(lambda: self._store.tasks.read_many(outcomes))
-        swept = body is None
-        if swept:
-            body = self._body_codec().loads(chord["body"], chord["content_type"])
-        body = maybe_signature(body, app=self._app)
+        body = self._bodies.signature(chord, carried)
+        if body.subtask_type and time_limits.seconds_left()[0] < LEASE:
+            return  # it may be many messages, and a hard limit would cut them off: the sweep's turn
         # All is read first, so that nothing but the broker stands between claim and body.
-        token = uuid.uuid4().hex
-        if not self._persist(lambda: self._rows.claim(chord_id, token, LEASE)):
-            return
+        results = self._store.tasks.read_many([*members, *([] if carried else [str(body.id)])])
         try:
-            self._claims[token] = chord_id
-            self._renewer.start()
-            if not (swept and self._has_begun(body, members)):
-                self._end(chord, body, outcomes, results)
-            self._persist(lambda: self._rows.delete(chord_id))
+            with self._claims.held(chord_id) as is_ours:
+                if is_ours and not _has_begun(results.get(str(body.id)), members):
+                    self._end(chord, body, members, results)
         except OperationalError as error:
             logger.warning("The broker is unavailable, so chord %s waits: %s", chord_id, error)
-        finally:
-            self._claims.pop(token, None)
 
-    def _has_begun(self, body: Any, members: list[Row]) -> bool:
-        """Whether the holder of a lapsed claim got as far as sending or failing the body."""
-        row = self._persist(lambda: self._store.tasks.read(str(body.id)))
-        if row is None or row["status"] == states.PENDING or not row.get("date_written"):
-            return False
-        # An older row is another run's: a task that replaces itself gives the body its own id.
-        return all(row["date_written"] > member["date_done"] for member in members)
+    def tidy_after_polling(self, chord: Chord) -> None:
+        """Celery's polling task, run by db+, ends a chord and leaves its rows."""
+        body = self._bodies.signature(chord)
+        ids = [str(each["options"].get("task_id")) for each in task_signatures(body)]
+        if self._store.tasks.ready_states(ids):
+            self._rows.delete(chord["chord_id"])
 
     def _end(
-        self, chord: Row, body: Any, outcomes: dict[str, Row], results: dict[str, Row]
+        self,
+        chord: Chord,
+        body: Signature,
+        members: Mapping[str, Member],
+        results: Mapping[str, Row],
     ) -> None:
-        header = json.loads(chord["header"])
-        added = sorted((row["added"], id) for id, row in outcomes.items() if row["added"])
-        header += [((task_id, None), None) for _, task_id in added]
+        def values(nodes: list[Node]) -> list[object]:
+            return [
+                self._value(members[node_id(node)], results.get(node_id(node)))
+                if node[1] is None
+                else values(node[1])
+                for node in nodes
+            ]
+
+        added = sorted((each["added"] or 0, id) for id, each in members.items() if each["added"])
+        header = json.loads(chord["header"]) + [((task_id, None), None) for _, task_id in added]
         try:
-            try:
-                values = self._values(header, outcomes, results)
-                # Celery 5.7 retries a publish that the broker refuses.
-                getattr(self._app.amqp, "_retry_publish", _call)(body.delay, values)
-            except (ChordError, OperationalError):
-                raise
-            except Exception as error:
-                reraise_time_limit(error)
-                raise ChordError(f"Callback error: {error!r}") from error
+            self._bodies.send(body, values(header))
         except ChordError as error:
             logger.error("Chord %s failed: %s", chord["chord_id"], error)
-            self._fail(body, error, outcomes)
+            self._fail(body, error, members)
 
-    def _fail(self, body: Any, error: ChordError, outcomes: dict[str, Row]) -> None:
+    def _value(self, member: Member, row: Row | None) -> Any:
+        try:
+            # A stored SUCCESS stands here too, whatever a later run or a lost worker reported.
+            if row is not None and row["status"] == states.SUCCESS:
+                meta = self._reader.outcome(row)
+                if is_unreadable(meta):
+                    raise meta["result"]
+                return meta["result"]
+            payload = member["result"]
+            value = self._hooks.decode(payload, member["content_type"]) if payload else None
+            if member["status"] not in states.PROPAGATE_STATES:
+                return value
+            cause = self._hooks.to_exception(value)
+        except (*UNREADABLE, SecurityError) as error:
+            raise ChordError(f"Callback error: {error!r}") from error
+        raise ChordError(f"Dependency {member['task_id']} raised {cause!r}") from cause
+
+    def _fail(self, body: Signature, error: ChordError, members: Mapping[str, Member]) -> None:
         # Celery copies a chord's errbacks to the chords in its header. Each is called only once.
-        called = {mark for row in outcomes.values() for mark in (row["errbacks"] or "").split()}
+        called = {mark for each in members.values() for mark in (each["errbacks"] or "").split()}
         errbacks = {_mark(each): each for each in maybe_list(body.options.get("link_error")) or ()}
         if called:
             body.options["link_error"] = [errbacks[mark] for mark in errbacks if mark not in called]
         # Celery stores a body's failure, but does not report it to an enclosing chord.
-        outer_id, outer_body = body.options.get("group_id"), body.options.get("chord")
-        is_member = bool(outer_id and outer_body and body.id)
-        if is_member:
-            outcome = self.outcome(str(body.id), states.FAILURE, error)
-            self.count(outer_id, {**outcome, "errbacks": " ".join({*called, *errbacks})})
-        self._backend.chord_error_from_stack(body, error)
-        if is_member:
-            self.if_complete(outer_id, outer_body)
-
-    def _values(self, nodes: list[Node], outcomes: dict[str, Row], results: dict[str, Row]) -> Any:
-        return [
-            self._value(outcomes[node_id(node)], results.get(node_id(node)))
-            if node[1] is None
-            else self._values(node[1], outcomes, results)
-            for node in nodes
-        ]
-
-    def _value(self, member: Row, row: Row | None) -> Any:
-        # A stored SUCCESS stands here too, whatever a later run or a lost worker reported.
-        if row is not None and row["status"] == states.SUCCESS:
-            meta = self._backend.parts.reader.outcome(row)
-            if is_unreadable(meta):
-                raise meta["result"]
-            return meta["result"]
-        payload = member["result"]
-        value = payload and self._backend._decode(payload, member["content_type"])
-        if member["status"] in states.PROPAGATE_STATES:
-            cause = self._backend.exception_to_python(value)
-            raise ChordError(f"Dependency {member['task_id']} raised {cause!r}") from cause
-        return value
-
-    def _renew_claims(self) -> float | None:
-        """Keep the claims that a slow broker or errback is holding up."""
-        claims = dict(self._claims)
-        time.sleep(_RENEWAL)
-        for token, chord_id in claims.items():
-            try:
-                if token in self._claims:
-                    self._rows.claim(chord_id, token, LEASE)
-            except SQLAlchemyError as error:
-                logger.debug("Cannot renew the claim on chord %s: %s", chord_id, describe(error))
-        return 0 if self._claims else None
+        result, outer = self._hooks.encode(error, states.FAILURE), {}
+        for task in task_signatures(body):
+            options = task["options"]
+            if options.get("chord") and options.get("group_id") and options.get("task_id"):
+                outcome: Row = {
+                    "task_id": str(options["task_id"]),
+                    "status": states.FAILURE,
+                    "result": result,
+                    "content_type": self._hooks.content_type,
+                }
+                self._rows.count(options["group_id"], outcome, " ".join({*called, *errbacks}))
+                outer[options["group_id"]] = options["chord"]
+        self._hooks.fail_body(body, error)
+        with contextlib.suppress(SQLAlchemyError, OSError):  # then it is left to the sweep
+            for chord_id, carried in outer.items():
+                self.if_complete(chord_id, carried)
 
 
-def _mark(errback: Any) -> str:
+def _has_begun(body: Row | None, members: Mapping[str, Member]) -> bool:
+    """Whether the holder of a lapsed claim got as far as sending or failing the body."""
+    if (
+        body is None
+        or body["status"] == states.PENDING
+        or not (written := body.get("date_written"))
+    ):
+        return False
+    # An older row is another run's: a task that replaces itself gives the body its own id.
+    return all(written > member["date_done"] for member in members.values())
+
+
+def _mark(errback: Signature) -> str:
     text = json.dumps([errback["task"], errback["args"], errback["kwargs"]], default=repr)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-
-def _call(function: Any, *args: Any) -> Any:
-    return function(*args)

@@ -1,80 +1,97 @@
-"""The safety net under chords: it ends those that counting alone would strand."""
+"""The safety net under chords, in a worker's main process: it ends those that counting misses."""
 
+import contextlib
 import logging
-import time
-from typing import Any
 
+from celery import Celery
 from sqlalchemy.exc import SQLAlchemyError
 
-from ..db.database import Database
+from ..db import Database, Retrier
 from ..errors import SchemaError, describe
 from ..models import utcnow
-from ..results.store import Row
-from ..runtime.background import Background
-from .counting import FIRST_LOOK, Chords
+from ..runtime import Background, Role, now
+from .counting import Counting
+from .opening import FIRST_LOOK
+from .presence import Presence
+from .store import Chord, ChordStore
 
 logger = logging.getLogger(__name__)
 
 # In seconds. Together with the lease they keep the slowest rescue under 30.
-_BUSY_PAUSE, _QUIET_PAUSE = 3.0, 15.0
-_LOOK_AGAIN = 10.0
+BUSY_PAUSE, _QUIET_PAUSE, _AFTER_ERROR = 1.0, 15.0, 3.0
+_LONGEST_LOOK_AWAY = 10.0
 # After a lapsed claim is voided, a holder who was only cut off has this long to take it back.
 _GRACE = 4.0
 _BATCH = 200
 
 
 class Sweeper:
-    """A worker's main process sweeps the chords whose body it knows; a client, those it began."""
-
-    def __init__(self, app: Any, database: Database, chords: Chords) -> None:
+    def __init__(
+        self,
+        app: Celery,
+        database: Database,
+        retrier: Retrier,
+        rows: ChordStore,
+        counting: Counting,
+        presence: Presence,
+    ) -> None:
         self._app = app
         self._database = database
-        self._chords = chords
-        self._everything = False
-        self._own: set[str] = set()
-        self._thread = Background("sweeper", self._step)
+        self._retrier = retrier
+        self._rows = rows
+        self._counting = counting
+        self._presence = presence
+        self._is_busy = False
+        self._next_sweep = 0.0
+        self._thread = Background("sweeper", self._step, Role.SERVICE)
 
-    def watch_all(self) -> None:
-        self._everything = True
+    def start(self) -> None:
         self._thread.start()
 
     def stop(self) -> None:
-        self._everything = False
+        self._thread.stop(0)
 
-    def watch(self, chord_id: str) -> None:
-        self._own.add(chord_id)
-        self._thread.start()
+    def hurry(self) -> None:
+        """There may be a new chord."""
+        self._next_sweep = min(self._next_sweep, now() + FIRST_LOOK)
 
-    def _step(self) -> float | None:
-        if not self._everything:
-            time.sleep(FIRST_LOOK)
-        self._app.set_current()
+    def _step(self) -> float:
+        if now() >= self._next_sweep:
+            self._next_sweep = now() + _QUIET_PAUSE
+            self._app.set_current()
+            # An idle worker is not to keep a connection open for this.
+            with contextlib.nullcontext() if self._is_busy else self._database.upkeep.passively():
+                self._next_sweep = min(now() + self._sweep(), self._next_sweep)
+        return min(self._next_sweep - now(), BUSY_PAUSE / 2)
+
+    def _sweep(self) -> float:
+        # The bare names are those of the chords that version 0.1 opened.
+        names = [
+            each for name in list(self._app.tasks) for each in (name, self._presence.marked(name))
+        ]
         try:
-            with self._database.passively():
-                found = self._find()
-                due = [chord for chord in found if chord["date_due"] <= utcnow()]
-                for chord in due:
-                    self._sweep(chord)
+            self._retrier.once(self._presence.announce)
+            found = self._retrier.once(lambda: self._rows.soonest_due(names, _BATCH))
         except (SQLAlchemyError, SchemaError) as error:
-            if self._database.is_passing(error):  # the outage has been logged
-                return _BUSY_PAUSE
-            logger.error("Cannot sweep chords: %s", describe(error))
-            self._own.clear()
-            found = due = []
-        if not self._everything:
-            return 0 if self._own else None
-        return 0 if len(due) >= _BATCH else _BUSY_PAUSE if found else _QUIET_PAUSE
+            # An outage has a line of its own, once.
+            is_logged = isinstance(error, SQLAlchemyError) and self._database.is_passing(error)
+            level = logging.DEBUG if is_logged else logging.ERROR
+            logger.log(level, "Cannot sweep chords: %s", describe(error))
+            return _AFTER_ERROR if is_logged else _QUIET_PAUSE
+        self._is_busy = bool(found)
+        due = [chord for chord in found if chord["date_due"] <= utcnow()]
+        swept = sum(map(self._look_at, due))
+        return 0 if swept >= _BATCH else BUSY_PAUSE if found else _QUIET_PAUSE
 
-    def _find(self) -> list[Row]:
-        rows, own = self._chords.rows, list(self._own)
-        if self._everything:
-            # Another app may share the tables, and its bodies belong on its own broker.
-            return rows.soonest_due("body_task", list(self._app.tasks), _BATCH)
-        found = rows.soonest_due("chord_id", own, len(own))
-        self._own -= set(own) - {chord["chord_id"] for chord in found}
-        return found
-
-    def _sweep(self, chord: Row) -> None:
+    def _look_at(self, chord: Chord) -> bool:
         chord_id, lapsed = chord["chord_id"], chord["claim"] is not None
-        if self._chords.rows.take_turn(chord_id, _GRACE if lapsed else _LOOK_AGAIN) and not lapsed:
-            self._chords.catch_up(chord_id)
+        age = (utcnow() - chord["date_created"]).total_seconds()
+        next_look = _GRACE if lapsed else min(max(age / 2, FIRST_LOOK), _LONGEST_LOOK_AWAY)
+        try:
+            if self._rows.take_turn(chord_id, next_look) and not lapsed:
+                self._counting.catch_up(chord_id)
+        except Exception as error:  # one chord must not keep the others waiting
+            level = logging.DEBUG if self._database.is_passing(error) else logging.ERROR
+            logger.log(level, "Cannot sweep chord %s: %s", chord_id, describe(error))
+            return False
+        return True

@@ -1,18 +1,24 @@
 """Statements that run for every task, compiled once."""
 
-import contextlib
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 from operator import attrgetter
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
+from sqlalchemy.pool import ConnectionPoolEntry
+from sqlalchemy.sql.compiler import SQLCompiler
+from sqlalchemy.sql.expression import ReturnsRows
 
-from .database import Database
+from .database import SUSPECT_QUICK, Database
 
 _listeners = attrgetter(
     "begin", "before_execute", "after_execute", "before_cursor_execute", "after_cursor_execute"
 )
+# A driver's buffers grow to fit a value and never shrink, so after one this big it is let go.
+_BIG = 4 * 2**20
+_SQLALCHEMY_2_0 = sa.__version__.startswith("2.0.")
+_SIZED = (bytes, str)
 
 
 class Answer(NamedTuple):
@@ -24,15 +30,21 @@ class Hot:
     """Goes straight to the driver's cursor where SQLAlchemy would add nothing but time.
 
     That is when the driver takes and gives plain values, the statement has only such values
-    (`plain`), and nothing watches the engine. The statement must be safe to repeat.
+    (`plain`), and nothing watches the engine. The statement must be quick and safe to repeat.
     """
 
     def __init__(
-        self, database: Database, statement: Any, keys: Sequence[str] = (), plain: bool = True
+        self,
+        database: Database,
+        statement: ReturnsRows,
+        *,
+        plain: bool = True,
+        upsert: bool = False,
     ) -> None:
+        self._database = database
         self._engine = engine = database.engine
         self._statement = statement
-        self._keys = list(keys)
+        self._is_upsert = upsert
         self._is_direct = (
             plain
             and engine.driver in database.dialect.plain_drivers
@@ -40,29 +52,46 @@ class Hot:
         )
 
     @cached_property
-    def _compiled(self) -> Any:
+    def _compiled(self) -> SQLCompiler:
         """Not before there is a connection, from which the dialect learns about the server."""
-        return self._statement.compile(self._engine, column_keys=self._keys)
+        compiled = self._statement.compile(self._engine, column_keys=[])
+        assert isinstance(compiled, SQLCompiler)
+        return compiled
 
     @cached_property
-    def _constants(self) -> dict[str, Any]:
+    def _constants(self) -> dict[str, object]:
         binds = self._compiled.bind_names.items()
         return {name: bind.value for bind, name in binds if not bind.required}
 
-    def run(self, connection: sa.Connection, parameters: dict[str, Any]) -> Answer:
-        if self._is_direct and not (any(_listeners(self._engine.dispatch)) or self._engine.echo):
-            # On an error SQLAlchemy has its turn, and so handles and reports it as any other.
-            with contextlib.suppress(self._engine.dialect.loaded_dbapi.Error):
-                return self._run_directly(connection.connection, parameters)
+    def run(self, parameters: Mapping[str, object]) -> Answer:
+        database, engine, answer = self._database, self._engine, None
+        if self._is_direct and not (
+            any(_listeners(engine.dispatch))
+            or engine.echo
+            or len(engine.pool.dispatch.checkout) > 1
+        ):
+            answer = database.run_directly(partial(self._run_directly, parameters))
+        if answer is None:
+            answer = database.run(partial(self._execute, parameters), suspect_after=SUSPECT_QUICK)
+        carried = (parameters.values(), *answer.rows)
+        if sum([len(v) for row in carried for v in row if type(v) in _SIZED]) > _BIG:
+            database.upkeep.close_idle()
+        return answer
+
+    def _execute(self, parameters: Mapping[str, object], connection: sa.Connection) -> Answer:
         # SQLAlchemy 2.0 does not cache an upsert, and would compile it for every write.
-        is_cached = not self._statement.is_insert or self._statement.inherit_cache is not False
-        result = connection.execute(self._statement if is_cached else self._compiled, parameters)
+        statement: Any = self._compiled if self._is_upsert and _SQLALCHEMY_2_0 else self._statement
+        result = connection.execute(statement, parameters)
         return Answer(result.all() if result.returns_rows else (), result.rowcount)
 
-    def _run_directly(self, connection: Any, parameters: dict[str, Any]) -> Answer:
+    def _run_directly(
+        self, parameters: Mapping[str, object], record: ConnectionPoolEntry
+    ) -> Answer:
         # psycopg keeps its parsed query and adapters in a cursor that repeats one statement.
-        cursor = connection.info.get(self) or connection.info.setdefault(self, connection.cursor())
-        cursor.execute(self._compiled.string, self._constants | parameters, binary=True)
+        cursor: Any = record.info.get(self)
+        if cursor is None and record.dbapi_connection is not None:
+            cursor = record.info[self] = record.dbapi_connection.cursor()
+        cursor.execute(self._compiled.string, {**self._constants, **parameters}, binary=True)
         answer = Answer(cursor.fetchall() if cursor.rownumber == 0 else (), cursor.rowcount)
-        cursor.pgresult.clear()  # or a big result would stay in memory
+        cursor.pgresult.clear()
         return answer

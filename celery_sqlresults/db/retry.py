@@ -4,23 +4,26 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from functools import partial
+from typing import Protocol, TypeVar
 
-from celery._state import get_current_worker_task
 from celery.exceptions import BackendGetMetaError
 from celery.utils.time import get_exponential_backoff_interval
 from sqlalchemy import exc
 
 from ..config.settings import Settings
-from ..errors import describe
-from ..runtime import outbox as worker
+from ..errors import SchemaError, describe
+from ..runtime import Deadline, Role, now, role
+from ..runtime.clock import DEADLINE
+from .database import Database
+from .dialects import Fault
 
 T = TypeVar("T")
 # Given the cause in words, makes one of Celery's backend errors.
 Wrap = Callable[[str], Exception]
 
 _BRIEF_SECONDS = 5.0
-_BEST_EFFORT_SECONDS = 0.25
+_LOOP_SECONDS = 2.0
 _GIVEN_UP = "_sqlresults_given_up"
 
 
@@ -46,37 +49,52 @@ def persist(
     sleep_ms: tuple[float, float],
 ) -> T:
     """Call `work` until it succeeds, fails for good, or patience runs out."""
-    deadline, retries = time.monotonic() + patience.seconds, 0
+    deadline, retries = now() + patience.seconds, 0
     while True:
         try:
             return work()
         except Exception as error:
-            left = deadline - time.monotonic()
+            left = min(deadline - now(), caller.left() if (caller := DEADLINE.get()) else math.inf)
             if left <= 0 or retries >= patience.retries or not should_retry(error):
                 raise
-        retries += 1
-        base, longest = map(int, sleep_ms)
-        pause = get_exponential_backoff_interval(base, min(retries, 30), longest, True) / 1000
-        time.sleep(min(pause, left))
+            retries += 1
+            base, longest = map(int, sleep_ms)
+            pause = get_exponential_backoff_interval(base, min(retries, 30), longest, True) / 1000
+            time.sleep(min(pause, left))
+            if caller and not caller.left():
+                raise
 
 
 def was_given_up(error: BaseException) -> bool:
     return hasattr(error, _GIVEN_UP)
 
 
-def read_error(cause: str, task_id: Any = None) -> Exception:
+def read_error(cause: str, task_id: object = None) -> Exception:
     error: Exception = BackendGetMetaError(f"failed to get meta: {cause}", task_id=task_id)
     return error
 
 
-class Retrier:
-    """One backend's retry policy."""
+@dataclass(frozen=True)
+class RetryHooks:
+    """Celery's, which a subclass of the backend may override."""
 
-    def __init__(self, backend: Any, settings: Settings) -> None:
-        self._backend = backend
+    is_safe: Callable[[BaseException], bool]
+    before_retry: Callable[[BaseException], object]
+    wraps_errors: bool  # as db+ does with `always_retry`
+
+
+class Retrier:
+    """One backend's retry policy. `mend` looks at the tables again."""
+
+    def __init__(
+        self, database: Database, settings: Settings, hooks: RetryHooks, mend: Callable[[], object]
+    ) -> None:
+        self._database = database
         self._settings = settings
+        self._hooks = hooks
+        self._mend = mend
+        self._sleep_ms = settings.base_sleep_ms, settings.max_sleep_ms
         self.brief = self._unless_configured(_BRIEF_SECONDS)
-        self.best_effort = self.brief.at_most(_BEST_EFFORT_SECONDS)
         self.for_outcome = self._unless_configured(settings.outage_timeout)
 
     def _unless_configured(self, seconds: float) -> Patience:
@@ -87,40 +105,44 @@ class Retrier:
         return Patience(seconds=seconds)
 
     def call(self, work: Callable[[], T], patience: Patience, wrap: Wrap | None = None) -> T:
-        if worker.on_main_loop():
-            patience = patience.at_most(0)
-        sleep_ms = self._settings.base_sleep_ms, self._settings.max_sleep_ms
         try:
-            return persist(work, patience, self._should_retry, sleep_ms)
-        except exc.SQLAlchemyError as error:
+            return persist(partial(self.once, work), patience, self._should_retry, self._sleep_ms)
+        except (exc.SQLAlchemyError, SchemaError, OSError) as error:
             raise self.give_up(error, wrap)  # noqa: B904 - it sets the cause
 
-    def briefly(self, work: Callable[[], T], /) -> T:
-        return self.call(work, self.brief)
+    def once(self, work: Callable[[], T], /) -> T:
+        """One try, and another after mending the tables if they are not as they were."""
+        try:
+            return work()
+        except exc.DBAPIError as error:
+            if self._database.dialect.classify(error) is not Fault.OUTDATED:
+                raise
+        self._mend()
+        return work()
+
+    def briefly(self, work: Callable[[], T], /, wrap: Wrap | None = None) -> T:
+        if role() is Role.LOOP:
+            return Deadline(_LOOP_SECONDS).run(partial(self.call, work, Patience(retries=0), wrap))
+        return self.call(work, self.brief, wrap)
 
     def patiently(self, work: Callable[[], T], /) -> T:
-        """A worker waits out an outage for a task's sake. A client has a caller to answer."""
-        for_task = get_current_worker_task() or worker.in_outbox()
-        return self.insistently(work) if for_task else self.briefly(work)
+        """A task waits out an outage. Anyone else has a caller to answer, or other work to do."""
+        return self.insistently(work) if role() is Role.TASK else self.briefly(work)
 
     def insistently(self, work: Callable[[], T], /) -> T:
         return self.call(work, self.for_outcome)
 
-    def read(self, work: Callable[[], T], task_id: Any = None) -> T:
-        if worker.on_main_loop() and worker.Outbox.shared().stalled:
-            raise read_error("earlier writes are still waiting for the database", task_id)
-        return self.call(work, self.brief, lambda cause: read_error(cause, task_id))
-
     def _should_retry(self, error: Exception) -> bool:
-        if not self._backend.exception_safe_to_retry(error):
+        if role() is Role.LOOP or not self._hooks.is_safe(error):
             return False
-        self._backend.on_backend_retryable_error(error)
+        self._hooks.before_retry(error)
         return True
 
     def give_up(self, error: Exception, wrap: Wrap | None) -> Exception:
         """What db+ raises here: Celery's error if `always_retry` is on, else SQLAlchemy's."""
         setattr(error, _GIVEN_UP, True)
-        if wrap and self._backend.always_retry and isinstance(error, exc.DBAPIError):
+        wraps = self._hooks.wraps_errors and isinstance(error, exc.DBAPIError)
+        if wrap and (wraps or isinstance(error, OSError)):
             wrapped = wrap(describe(error))
             wrapped.__cause__ = error
             return wrapped

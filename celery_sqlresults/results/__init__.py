@@ -2,9 +2,20 @@
 
 from .expiry import Expiry, Lifetimes
 from .filters import Filters
+from .hooks import Hooks
 from .reading import Reader
 from .recording import Recorder
 from .search import Search
 from .store import Rows, Store
 
-__all__ = ["Expiry", "Filters", "Lifetimes", "Reader", "Recorder", "Rows", "Search", "Store"]
+__all__ = [
+    "Expiry",
+    "Filters",
+    "Hooks",
+    "Lifetimes",
+    "Reader",
+    "Recorder",
+    "Rows",
+    "Search",
+    "Store",
+]

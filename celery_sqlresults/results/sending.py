@@ -11,7 +11,7 @@ from celery.app.task import Context
 _sending = threading.local()
 
 
-def when_sent(task_id: str, callback: Callable[[Any], None]) -> None:
+def when_sent(task_id: str, callback: Callable[[Context], None]) -> None:
     """Call back with the task's request once this thread has published it."""
     _watch_publishing()
     _sending.task = task_id, callback
@@ -22,7 +22,7 @@ def _watch_publishing() -> None:
     signals.after_task_publish.connect(_on_published)
 
 
-def _on_published(headers: Any, body: Any, routing_key: str, **_: Any) -> None:
+def _on_published(headers: Mapping[str, object], body: Any, routing_key: str, **_: object) -> None:
     task_id, callback = vars(_sending).pop("task", (None, None))
     if callback is None:
         return

@@ -1,30 +1,26 @@
-"""The statements on results and groups, built once for each state of the tables."""
+"""One app's tables of results and groups, and the statements that read them."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from datetime import datetime
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import sqlalchemy as sa
-from celery.exceptions import BackendStoreError
-from sqlalchemy import exc
+from celery import states
 
-from ..config.names import Place
-from ..db.database import Database
-from ..db.dialects import Citus, Dialect, Fault, notices
-from ..db.dialects.generic import Expression
-from ..db.hot import Answer, Hot
-from ..encoding.metas import checksum
-from ..errors import MIGRATE, ValueTooLargeError, describe
-from ..models import Model, Task, TaskExtended, TaskSet, utcnow
-from ..schema.state import Layout, Schema
+from ..config import Place
+from ..db import Database, Hot
+from ..db.database import in_time
+from ..db.dialects import Citus, Dialect
+from ..encoding.metas import Row, checksum
+from ..models import Model, Task, TaskExtended, TaskSet
+from ..schema import Layout, Schema
+from .writing import Along, Writer
 
 T = TypeVar("T")
-Row = dict[str, Any]
 
-_CLASH_ATTEMPTS = 10
 _OWN_COLUMNS = {*TaskExtended._columns, *TaskSet._columns}
-_ZERO: Expression = sa.literal_column("0")
-_ONE: Expression = sa.literal_column("1")
+_IDS_A_STATEMENT = 5000  # so that each is quick
 
 
 def chunks(items: Sequence[T], size: int) -> Iterator[Sequence[T]]:
@@ -32,7 +28,7 @@ def chunks(items: Sequence[T], size: int) -> Iterator[Sequence[T]]:
 
 
 class Store:
-    """One app's tables. Each method makes one attempt; the caller decides about another."""
+    """Each method makes one attempt; the caller decides about another."""
 
     def __init__(
         self,
@@ -50,7 +46,13 @@ class Store:
 
     @property
     def layout(self) -> Layout:
+        if self.schema.known is None:
+            return in_time(partial(self.schema.layout, self._auto_migrate))
         return self.schema.layout(self._auto_migrate)
+
+    def mend(self) -> None:
+        """Look at the tables again, since they may not be as they were."""
+        in_time(partial(self.schema.recheck, self._auto_migrate))
 
     @property
     def dialect(self) -> Dialect:
@@ -68,10 +70,11 @@ class Store:
     def _tables(self) -> "tuple[Layout, Rows, Rows]":
         layout, built, names = self.layout, self._built, self.schema.names
         if built is None or built[0] is not layout:
+            rows = partial(Rows, self.database, self.dialect, self.schema, layout)
             built = self._built = (
                 layout,
-                Rows(self.database, layout, names.task, self._models[0], self.channel),
-                Rows(self.database, layout, names.group, self._models[1]),
+                rows(names.task, self._models[0], self.channel),
+                rows(names.group, self._models[1], None),
             )
         return built
 
@@ -82,21 +85,21 @@ class Rows:
     def __init__(
         self,
         database: Database,
+        dialect: Dialect,
+        schema: Schema,
         layout: Layout,
         place: Place,
         model: type[Model],
-        channel: str | None = None,
+        channel: str | None,
     ) -> None:
         self._database = database
-        self._dialect = dialect = database.dialect
-        self._layout = layout
-        self._channel = channel
+        self._chunk = min(dialect.max_ids, _IDS_A_STATEMENT)
         self.place = place
-        absent = layout.lacks(place.kind)
+        absent, sequenced = layout.lacks(place.kind), place.kind in layout.sequenced
         self.table = table = sa.Table(
             place.name,
             sa.MetaData(),
-            sa.Column("id", sa.BigInteger, primary_key=True),
+            sa.Column("id", sa.BigInteger, primary_key=True, autoincrement=not sequenced),
             *(column._copy() for key, column in model._columns.items() if key not in absent),
             schema=place.schema,
             implicit_returning=False,
@@ -104,152 +107,68 @@ class Rows:
         self.key = table.c[place.key]
         self.columns = [column for column in table.c if column.key != "id"]
         self._keys = [column.key for column in self.columns]
-        self.new_id = (
-            {"id": dialect.next_id(place.schema, place.sequence)}
-            if place.kind in layout.sequenced
-            else {}
-        )
-        wanted: Expression = sa.bindparam("wanted", type_=self.key.type)
-        self._is_wanted = dialect.equals(self.key, wanted)
+        self.new_id = {"id": dialect.next_id(place.schema, place.sequence)} if sequenced else {}
         # A subclass's columns may have types and defaults that only SQLAlchemy can apply.
-        self._hot = partial(Hot, database, plain=set(self._keys) <= _OWN_COLUMNS)
-        self._select_one = self._hot(sa.select(*self.columns).where(self.key == wanted))
-        self._select_many = sa.select(*self.columns).where(dialect.among(self.key, "ids"))
-        self._probe = self._hot(sa.select(self.key, self._is_open()).where(self.key == wanted))
-        self._delete = sa.delete(table).where(self._is_wanted)
-        can_notify = channel and dialect.can_notify
-        self._notify = Hot(database, notices.notification(str(channel))) if can_notify else None
-        self._statements: dict[tuple[str, ...], Hot] = {}
+        plain = set(self._keys) <= _OWN_COLUMNS
+        hot = partial(Hot, database, plain=plain)
+        wanted, among = sa.bindparam("wanted", type_=self.key.type), dialect.among(self.key, "ids")
+        self._select_one = hot(sa.select(*self.columns).where(self.key == wanted))
+        self._select_key = hot(sa.select(self.key).where(self.key == wanted))
+        self._select_many = hot(sa.select(*self.columns).where(among))
+        self._delete = hot(sa.delete(table).where(dialect.equals(self.key, wanted)))
+        if "status" in table.c:
+            ready = table.c.status.in_([sa.literal_column(f"'{s}'") for s in states.READY_STATES])
+            # Wrapped, or the planner may choose the index on status.
+            is_ready = sa.case((ready, sa.literal_column("1"))).is_not(None)
+            self._select_ready = hot(sa.select(*self.columns).where(among, is_ready))
+            self._select_states = hot(sa.select(self.key, table.c.status).where(among, is_ready))
+        self._writer = Writer(
+            database, dialect, schema, layout, place, table, self.new_id, channel, plain
+        )
 
-    def as_row(self, values: Sequence[Any]) -> Row:
-        return dict(zip(self._keys, values, strict=False))
+    def as_row(self, values: Sequence[object]) -> Row:
+        return cast(Row, dict(zip(self._keys, values, strict=False)))
 
     def read(self, key: str) -> Row | None:
-        found = self._database.run(lambda c: self._select_one.run(c, {"wanted": key})).rows
-        # An adopted table's collation may also match another spelling of the key.
-        return next((row for row in map(self.as_row, found) if row[self.place.key] == key), None)
+        for values in self._select_one.run({"wanted": key}).rows:
+            # An adopted table's collation may also match another spelling of the key.
+            if (row := self.as_row(values)).get(self.place.key) == key:
+                return row
+        return None
 
-    def read_many(self, keys: Collection[str]) -> dict[str, Row]:
-        def select(connection: sa.Connection) -> list[Any]:
-            return [
-                values
-                for ids in chunks(list(keys), self._dialect.max_ids)
-                for values in connection.execute(self._select_many, {"ids": ids}).all()
-            ]
+    def read_many(self, keys: Collection[str], *, only_ready: bool = False) -> dict[str, Row]:
+        select, at = (
+            self._select_ready if only_ready else self._select_many,
+            self._keys.index(self.place.key),
+        )
+        return {values[at]: self.as_row(values) for values in self._each(select, keys, at)}
 
-        wanted, key = set(keys), self.place.key
-        found = map(self.as_row, self._database.run(select) if wanted else ())
-        return {row[key]: row for row in found if row[key] in wanted}
+    def ready_states(self, keys: Collection[str]) -> dict[str, str]:
+        """The states of those that have finished."""
+        return {found[0]: found[1] for found in self._each(self._select_states, keys, 0)}
+
+    def _each(self, select: Hot, keys: Collection[str], at: int) -> Iterator[Sequence[Any]]:
+        wanted = set(keys)
+        for ids in chunks(list(wanted), self._chunk):
+            yield from (values for values in select.run({"ids": ids}).rows if values[at] in wanted)
 
     def exists(self, key: str) -> bool:
-        found = self._database.run(lambda c: self._probe.run(c, {"wanted": key})).rows
-        return any(row[0] == key for row in found)
+        return any(row[0] == key for row in self._select_key.run({"wanted": key}).rows)
 
     def delete(self, key: str) -> None:
-        self._database.run(lambda connection: connection.execute(self._delete, {"wanted": key}))
+        self._delete.run({"wanted": key})
 
-    def write(self, values: Mapping[str, Any], *, replace: bool = True) -> None:
-        """Insert a row, or update it unless it holds a SUCCESS. Columns not given are kept."""
-        now = utcnow()
-        given = {
-            **values,
-            "date_done": now,
-            "date_written": now,
-            "checksum": checksum(values.get("status"), values.get("result")),
-        }
-        row = {key: given[key] for key in self._keys if key in given}
-        try:
-            self._database.run(lambda connection: self._write(connection, row, replace))
-        except UnicodeEncodeError as error:
-            message = f"The encoding of {self.place}, {error.encoding}, cannot hold some text."
-            raise ValueTooLargeError(message) from None
-        except exc.DBAPIError as error:
-            if (explained := self._explain(error)) is None:
-                raise
-            raise explained from error
+    def write(
+        self,
+        values: Mapping[str, object],
+        *,
+        replace: bool = True,
+        as_of: datetime | None = None,
+        along: Along | None = None,
+    ) -> int | None:
+        """Insert a row, or update it unless it holds a SUCCESS. Columns not given are kept.
 
-    def _write(self, connection: sa.Connection, row: Row, replace: bool) -> None:
-        # An upsert draws an id even when it updates, which a 32-bit column cannot afford.
-        can_upsert = replace and self._dialect.can_upsert and not self._layout.heavy_pending
-        for attempts_left in reversed(range(_CLASH_ATTEMPTS)):
-            try:
-                if can_upsert:
-                    written = self._built("upsert", row).run(connection, row)
-                else:
-                    written = self._look_then_write(connection, row, replace)
-                break
-            except (exc.IntegrityError, exc.DataError) as error:
-                # Another row has the key, or the id that was drawn.
-                taken = self._dialect.classify(error) is Fault.OUT_OF_IDS and can_upsert
-                if not (attempts_left and (taken or isinstance(error, exc.IntegrityError))):
-                    raise
-        if self._notify and written.rows and written.rows[0][0]:  # someone is listening
-            self._notify.run(connection, {"task_id": row[self.place.key]})
-
-    def _look_then_write(self, connection: sa.Connection, row: Row, replace: bool) -> Answer:
-        key = row[self.place.key]
-        for _ in range(_CLASH_ATTEMPTS):
-            if not (found := self._probe.run(connection, {"wanted": key}).rows):
-                return self._built("insert", row).run(connection, row)
-            stored_key, is_open = found[0]
-            if stored_key != key:
-                raise BackendStoreError(
-                    f"{self.place} already has the id {stored_key!r}, and cannot tell {key!r} from "
-                    f"it until {MIGRATE} has run."
-                )
-            if not (replace and is_open):
-                return Answer((), 0)
-            changes = {f"new_{name}": value for name, value in row.items()}
-            written = self._built("update", row).run(connection, changes | {"wanted": key})
-            if written.rowcount:  # or else it was deleted or succeeded just now
-                return written
-        raise BackendStoreError(f"{self.place} keeps ignoring the update of {key!r}.")
-
-    def _is_open(self) -> Expression:
-        """1 if the row may be replaced, else 0."""
-        if "status" not in self.table.c:
-            return _ONE
-        succeeded = self._dialect.equals(self.table.c.status, sa.literal_column("'SUCCESS'"))
-        return sa.case((succeeded, _ZERO), else_=_ONE)
-
-    def _merge(self, name: str, proposed: Expression) -> Expression:
-        if name == "date_created":
-            return sa.func.coalesce(self.table.c.date_created, proposed)
-        return proposed
-
-    def _built(self, kind: str, row: Row) -> Hot:
-        key = (kind, *row)
-        if key not in self._statements:
-            self._statements[key] = self._build(kind, list(row))
-        return self._statements[key]
-
-    def _build(self, kind: str, names: list[str]) -> Hot:
-        table, is_open = self.table, self._is_open() == _ONE
-        changed = [name for name in names if name != self.place.key]
-        statement: Any
-        if kind == "update":
-            new = {name: sa.bindparam(f"new_{name}", type_=table.c[name].type) for name in changed}
-            changes = {name: self._merge(name, value) for name, value in new.items()}
-            statement = sa.update(table).where(self._is_wanted, is_open).values(changes)
-        else:
-            statement = (
-                sa.insert(table)
-                if kind == "insert"
-                else self._dialect.upsert(table, self.place.key, changed, self._merge, is_open)
-            )
-            statement = statement.values(self.new_id).inline()
-        listening = notices.anyone_listening(str(self._channel)) if self._notify else None
-        if listening is not None:
-            statement = statement.returning(listening)
-        return self._hot(statement, () if kind == "update" else names)
-
-    def _explain(self, error: exc.DBAPIError) -> Any:
-        fault = self._dialect.classify(error)
-        advice = f" Run {MIGRATE} to widen it." if self._layout.heavy_pending else ""
-        if fault is Fault.TOO_LARGE:
-            return ValueTooLargeError(
-                f"A value does not fit {self.place}: {describe(error)}.{advice}"
-            )
-        if fault is Fault.OUT_OF_IDS and advice:
-            return BackendStoreError(f"{self.place} is out of ids: {describe(error)}.{advice}")
-        return None
+        A write that was delayed says `as_of` when, and then leaves a newer outcome alone too.
+        If `along` could be part of the same statement, this returns how many rows that changed.
+        """
+        return self._writer.write(values, replace, as_of, along)

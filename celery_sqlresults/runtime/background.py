@@ -1,69 +1,85 @@
 """A thread that starts on first need and ends when it has nothing to do."""
 
-import contextlib
 import logging
-import queue
+import sys
 import threading
 from collections.abc import Callable
+from functools import partial
 
+from . import threads
 from .forks import this_process
+from .roles import ROLE, Role
 
 logger = logging.getLogger(__name__)
 
-THREAD_PREFIX = "sqlresults-"
+
+class _Run:
+    def __init__(self) -> None:
+        self.alarm, self.ended = threads.Bell(), threads.Bell()
 
 
 class Background:
     """Calls `step` again and again. It returns the seconds to sleep, or None to end the thread."""
 
-    def __init__(self, name: str, step: Callable[[], float | None]) -> None:
-        self._name = THREAD_PREFIX + name
+    def __init__(
+        self, name: str, step: Callable[[], float | None], role: Role = Role.CLIENT
+    ) -> None:
+        self._name = name
         self._step = step
+        self._role = role
         self._process = this_process()
         self._lock = threading.RLock()
-        # Not an Event: a signal's exception can leave an Event's inner lock held.
-        self._alarm: queue.SimpleQueue[None] = queue.SimpleQueue()
-        self._thread: threading.Thread | None = None
+        self._run: _Run | None = None
         self._wanted = False
 
     def start(self) -> bool:
         """See that the thread runs, without cutting its sleep short. False if none can start."""
         with self._lock:
             self._wanted = True
-            if self._thread is None or not self._thread.is_alive():
-                self._thread = threading.Thread(target=self._run, name=self._name, daemon=True)
-                try:
-                    self._thread.start()
-                except RuntimeError:  # Python is exiting
-                    self._thread = None
-            return self._thread is not None
+            if self._run is None:
+                # Noted only once it has started, in case a signal's exception comes between.
+                run = _Run()
+                self._run = run if threads.start(self._name, partial(self._loop, run)) else None
+            return self._run is not None
 
     def wake(self) -> bool:
         """Have the next step run now."""
         with self._lock:
-            if self._thread is not None:
-                self._alarm.put(None)
+            if self._run is not None:
+                self._run.alarm.ring()
             return self.start()
 
-    def _run(self) -> None:
-        # Greenlets, unlike threads, live on in a forked child.
-        while self._thread is threading.current_thread() and self._process is this_process():
-            self._wanted = False
-            while not self._alarm.empty():
-                self._alarm.get()
+    def stop(self, patience: float = 5.0) -> None:
+        """End the thread after its present step. It can be started again."""
+        with self._lock:
+            run, self._run = self._run, None
+        if run is not None:
+            run.alarm.ring()
+            run.ended.wait(patience)
+
+    def _loop(self, run: _Run) -> None:
+        ROLE.set(self._role)
+        if tracing := sys.modules.get("opentelemetry.context"):
+            # These queries are no request's, and would each begin a trace.
+            tracing.attach(tracing.set_value("suppress_instrumentation", True))
+        while self._is_current(run):
             try:
                 delay = self._step()
             except Exception:
-                logger.exception("%s failed and will try again", self._name)
+                logger.exception("The %s failed and will try again", self._name)
                 delay = 1.0
-            if delay is None:
-                with self._lock:
-                    if not self._wanted:
-                        self._thread = None
-            elif delay > 0:
-                with contextlib.suppress(queue.Empty):
-                    self._alarm.get(timeout=delay)
+            if delay is not None:
+                run.alarm.wait(delay)
+                continue
+            with self._lock:
+                if self._run is run and not self._wanted:
+                    self._run = None
+        run.ended.ring()
 
-
-def in_background() -> bool:
-    return threading.current_thread().name.startswith(THREAD_PREFIX)
+    def _is_current(self, run: _Run) -> bool:
+        if self._process is not this_process():  # greenlets live on in a forked child
+            return False
+        with self._lock:
+            if self._run is run:
+                self._wanted = False
+            return self._run is run

@@ -3,12 +3,11 @@
 import os
 import threading
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar, cast, runtime_checkable
+from typing import Protocol, TypeVar, cast
 
 T = TypeVar("T")
 
 
-@runtime_checkable
 class ForkAware(Protocol):
     def before_fork(self) -> None: ...
 
@@ -22,16 +21,16 @@ class Process:
 
     def __init__(self) -> None:
         self.pid = os.getpid()
+        # All the threads of a prefork parent serve its main loop.
+        self.is_pool_parent = False
         self._lock = threading.RLock()
-        self._objects: dict[object, Any] = {}
+        self._objects: dict[object, object] = {}
         self.fork_aware: list[ForkAware] = []
 
     def shared(self, key: object, build: Callable[[], T]) -> T:
         with self._lock:
             if key not in self._objects:
-                self._objects[key] = built = build()
-                if isinstance(built, ForkAware):
-                    self.fork_aware.append(built)
+                self._objects[key] = build()
             return cast(T, self._objects[key])
 
 

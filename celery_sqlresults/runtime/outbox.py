@@ -1,84 +1,56 @@
-"""What the backend does in a worker's main process. Every `celery` command imports this."""
+"""Writes that go on in the background once their caller has waited long enough."""
 
 import logging
-import os
-import threading
-from collections import deque
-from collections.abc import Callable
-from concurrent.futures import Future, wait
-from typing import Any
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from contextvars import copy_context
 
-from celery._state import get_current_worker_task
-
-from .background import THREAD_PREFIX, Background, in_background
-from .forks import this_process
+from .background import Background
+from .clock import now
+from .roles import ROLE, Role, role
+from .threads import Bell
 
 logger = logging.getLogger(__name__)
 
-# A write that takes longer than this goes on without the main loop.
-_MAIN_LOOP_PATIENCE = 0.25
-
-_worker_pid: int | None = None
-# None in a prefork parent, where all threads serve the loop and none belongs to a task.
-_loop_thread: int | None = None
-_is_pool_child = False
+_LINGER = 1.0
 
 
 class Outbox:
-    """Records outcomes for a worker's main loop, in order, so that an outage cannot stall it."""
+    """Runs jobs in order. A caller waits up to `patience` for its own, unless one is stuck."""
 
-    def __init__(self) -> None:
-        self._jobs: deque[tuple[Callable[[], object], Future[None]]] = deque()
-        self._thread = Background("outbox", self._step)
+    def __init__(self, name: str, patience: float) -> None:
+        self._patience = patience
+        self._jobs: OrderedDict[Hashable, tuple[Callable[[], object], Bell]] = OrderedDict()
+        self._busy_since: float | None = None
+        self._last_job = 0.0
+        self._thread = Background(name, self._step)
 
-    @classmethod
-    def shared(cls) -> "Outbox":
-        return this_process().shared(cls, cls)
+    def submit(self, job: Callable[[], object], key: Hashable = None) -> bool:
+        """Whether it was done in time. It takes the place of a waiting job with the same key."""
+        done, since, context = Bell(), self._busy_since, copy_context()
+        context.run(ROLE.set, Role.CLIENT if role() is Role.CLIENT else Role.SERVICE)
+        self._jobs[done if key is None else key] = lambda: context.run(job), done
+        if not self._thread.wake():
+            self._step()
+        return done.wait(0 if since and now() - since > self._patience else self._patience)
 
-    @property
-    def stalled(self) -> bool:
-        return bool(self._jobs)
-
-    def submit(self, job: Callable[[], object]) -> None:
-        done: Future[None] = Future()
-        patience = 0 if self.stalled else _MAIN_LOOP_PATIENCE
-        self._jobs.append((job, done))
-        self._thread.wake()
-        wait([done], patience)
-
-    def drain(self, seconds: float) -> None:
-        if self._jobs:
-            logger.warning("Waiting up to %g s to store %d outcomes.", seconds, len(self._jobs))
-            wait([done for _, done in list(self._jobs)], seconds)
+    def close(self, patience: float) -> None:
+        """Finish the jobs, and end the thread."""
+        if self._jobs or self._busy_since:
+            done = Bell()
+            self.submit(done.ring)
+            done.wait(patience)
+        self._thread.stop(0)
 
     def _step(self) -> float | None:
         if not self._jobs:
-            return None
-        job, done = self._jobs[0]
+            return _LINGER if now() - self._last_job < _LINGER else None
+        self._busy_since = now()
+        _, (job, done) = self._jobs.popitem(last=False)
         try:
             job()
         except Exception:
-            logger.exception("A task's outcome could not be recorded.")
-        self._jobs.popleft()
-        done.set_result(None)
-        return 0
-
-
-def is_swept_for() -> bool:
-    """Whether a worker's main process, this one or its parent, is sweeping all chords."""
-    return _worker_pid == os.getpid() or _is_pool_child
-
-
-def on_main_loop() -> bool:
-    if _worker_pid != os.getpid() or get_current_worker_task() or in_background():
-        return False
-    return _loop_thread in (None, threading.get_ident())
-
-
-def in_outbox() -> bool:
-    return threading.current_thread().name == f"{THREAD_PREFIX}outbox"
-
-
-def record(outcome: Callable[[], Any]) -> Any:
-    """Record an outcome, in the background if this is the worker's main loop."""
-    return Outbox.shared().submit(outcome) if on_main_loop() else outcome()
+            logger.exception("A task's state could not be recorded.")
+        self._busy_since, self._last_job = None, now()
+        done.ring()
+        return 0 if self._jobs else _LINGER

@@ -2,66 +2,115 @@
 
 import contextlib
 import logging
-import time
+import socket
+from collections import defaultdict
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
-from ..db.dialects.notices import Hearing, listen
+from ..db.dialects.notices import Hearing, can_listen
 from ..errors import describe
-from ..results.store import Store
-from ..runtime.background import Background
+from ..results import Store
+from ..runtime import Background, now
 
 logger = logging.getLogger(__name__)
 
-_LINGER = 3.0  # writers notify for as long as it is open
+_LINGER = 3.0
 _RECYCLE = 300.0  # a connection to a demoted primary hears nothing, and says nothing of it
-_RETRY_BROKEN, _RETRY_DEAF = 2.0, 300.0
+_RETRY_BROKEN = 2.0
+_MOST_IDS = 64  # each is a lock, and the server's table of those allows about so many a connection
+
+
+@dataclass(eq=False)
+class Waiter:
+    wake: Callable[[], object]
+    is_heard: bool = False  # whether writers know to notify it
 
 
 class Listener:
-    def __init__(
-        self, store: Store, is_wanted: Callable[[], bool], on_hint: Callable[[list[str]], None]
-    ) -> None:
+    def __init__(self, store: Store) -> None:
         self._store = store
-        self._is_wanted = is_wanted
-        self._on_hint = on_hint
+        self._waiters: dict[Waiter, frozenset[str]] = {}
         self._thread = Background("listener", self._listen)
-        self._not_before = 0.0
-        self.hearing = False
+        self._doorbell: socket.socket | None = None
+        self._wanted_until = 0.0
 
-    def start(self) -> None:
-        able = self._store.database.dialect.can_notify
-        if able and not self.hearing and time.monotonic() >= self._not_before:
-            self._thread.start()
-
-    def _listen(self) -> None:
-        if time.monotonic() < self._not_before or not self._is_wanted():
+    def listen_for(self, waiter: Waiter, task_ids: frozenset[str]) -> None:
+        database = self._store.database
+        if database.dialect.is_pooled or not can_listen(database.engine):
             return
+        self._wanted_until = now() + _LINGER
+        if self._waiters.get(waiter) != task_ids:
+            self._waiters[waiter] = task_ids
+            self._ring()
+        self._thread.start()
+
+    def forget(self, waiter: Waiter) -> None:
+        if self._waiters.pop(waiter, None):
+            self._wanted_until = now() + _LINGER
+
+    def close(self) -> None:
+        self._waiters.clear()
+        self._wanted_until = 0
+        self._ring()
+        self._thread.stop()
+
+    def _ring(self) -> None:
+        if doorbell := self._doorbell:
+            with contextlib.suppress(OSError):  # it has just closed, or has rung enough
+                doorbell.send(b".")
+
+    def _is_wanted(self) -> bool:
+        return bool(self._waiters) or now() < self._wanted_until
+
+    def _listen(self) -> float | None:
+        if not self._is_wanted():
+            return None
+        door, doorbell = socket.socketpair()
         try:
-            with listening(self._store) as hearing:
+            with door, doorbell, listening(self._store) as hearing:
                 if hearing is None:
                     logger.info("A connection pooler keeps notifications out, so waits will poll.")
-                    self._not_before = time.monotonic() + _RETRY_DEAF
-                else:
-                    self._relay(hearing)
+                    return None
+                door.setblocking(False)
+                doorbell.setblocking(False)
+                self._doorbell = doorbell
+                self._relay(hearing, door)
         except Exception as error:  # the driver's own errors; polling carries on regardless
             logger.debug("Not listening for results: %s", describe(error))
-            self._not_before = time.monotonic() + _RETRY_BROKEN
+            return _RETRY_BROKEN
         finally:
-            self.hearing = False
+            for waiter in list(self._waiters):
+                waiter.is_heard = False
+        return 0
 
-    def _relay(self, hearing: Hearing) -> None:
-        self.hearing = True
-        opened = wanted = now = time.monotonic()
-        while now - wanted < _LINGER and now - opened < _RECYCLE:
-            if task_ids := hearing.receive(0.5):
-                self._on_hint(task_ids)
-            now = time.monotonic()
-            if self._is_wanted():
-                wanted = now
+    def _relay(self, hearing: Hearing, door: socket.socket) -> None:
+        asked, served, recycle = set[str](), dict[Waiter, frozenset[str]](), now() + _RECYCLE
+        while self._is_wanted() and now() < recycle:
+            with contextlib.suppress(BlockingIOError):
+                door.recv(4096)
+            waiting, by_id = {}, defaultdict[str, list[Waiter]](list)
+            for waiter, task_ids in reversed(list(self._waiters.items())):  # the newest first
+                waiter.is_heard = len(by_id) + len(task_ids) <= _MOST_IDS
+                if waiter.is_heard:
+                    waiting[waiter] = task_ids
+                    for task_id in task_ids:
+                        by_id[task_id].append(waiter)
+            if by_id.keys() - asked:
+                hearing.ask(by_id.keys() - asked, asked - by_id.keys())
+                asked = set(by_id)
+            for waiter, task_ids in waiting.items():
+                if served.get(waiter) != task_ids:  # one may have finished since it last read
+                    waiter.wake()
+            served = waiting
+            for task_id in hearing.receive(0.5, door):
+                for waiter in by_id.get(task_id, ()):
+                    waiter.wake()
 
 
 @contextlib.contextmanager
 def listening(store: Store) -> Iterator[Hearing | None]:
     """None if the connection could never hear anything."""
-    with store.database.dedicated_connection() as connection:
-        yield listen(connection, store.channel)
+    database = store.database
+    with database.dedicated_connection() as connection:
+        deaf = database.dialect.is_pooled or not can_listen(database.engine)
+        yield None if deaf else Hearing(connection, store.channel)

@@ -3,136 +3,157 @@
 import contextlib
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from celery import states
 from celery.exceptions import ImproperlyConfigured, TimeoutError
-from celery.result import ResultBase, ResultSet
+from celery.result import AsyncResult, ResultBase, ResultSet
 from vine import promise
 
-from ..db.retry import Retrier, read_error
-from ..encoding.codec import checked_key
-from ..results.reading import Meta, Reader
+from ..db import Retrier
+from ..encoding import Meta, checked_key
+from ..results import Reader, Store
+from ..runtime import now, this_process
 from .deadlines import CELERY_INTERVAL, Wait
-from .joining import Join, leaves
+from .joining import Join, OnMessage, leaves
 from .watcher import Watcher
 
-OnMessage = Callable[[Meta], object] | None
+
+@dataclass
+class Options:
+    """What Celery's ways of waiting all take."""
+
+    timeout: float | None = None
+    interval: float | None = CELERY_INTERVAL
+    on_message: OnMessage = None
+    on_interval: Callable[[], object] | None = None
 
 
 class Waits:
-    def __init__(self, watcher: Watcher, reader: Reader, retrier: Retrier) -> None:
-        self._reader = reader
-        on_error = partial(retrier.give_up, wrap=read_error)
-        self._wait = partial(Wait, watcher, retrier.brief.retries, on_error)
+    def __init__(self, store: Store, retrier: Retrier, watcher: Watcher, reader: Reader) -> None:
+        self._schema = store.schema
+        self._read = reader.outcome
+        self._wait = partial(Wait, store, retrier, watcher)
 
-    def task(
-        self,
-        result: Any,
-        timeout: float | None,
-        interval: float | None,
-        on_message: OnMessage,
-        on_interval: Any,
-    ) -> None:
+    def task(self, result: AsyncResult, options: Options) -> None:
         """Return once the result is cached. Raises if a parent fails or it cannot be read."""
         follow_parents = False
-        if isinstance(on_interval, promise):
+        if isinstance(callback := options.on_interval, promise):
             # From AsyncResult.get. Calling it would read each parent in turn, and would call the
             # user's callback only the first time.
-            follow_parents = on_interval.fun is not None
-            on_interval = next(filter(None, on_interval.listeners), None)
-        read = self._reader.outcome
-        join = Join([result], read, follow_parents=follow_parents, on_message=on_message)
-        list(_completions(join, self._wait(timeout, interval, on_interval)))
+            follow_parents = callback.fun is not None
+            options.on_interval = next(filter(None, callback.listeners), None)
+        join = self._join(result, options, propagate=True, follow_parents=follow_parents)
+        list(self._completions(join, options))
         if result._cache is None:
-            join.value(result, propagate=True)
+            join.value(result)
 
     def group(
-        self,
-        group: Any,
-        timeout: float | None,
-        interval: float | None,
-        on_message: OnMessage,
-        on_interval: Callable[[], object] | None,
-    ) -> Iterator[tuple[str, Any]]:
-        wait, members = self._wait(timeout, interval, on_interval), list(group.results)
-        for leaf in leaves(group):
-            # A task can have a backend of its own. Once fetched, its result is cached.
-            if not leaf._cache and not self._can_read(leaf):
-                leaf.get(timeout=wait.remaining(), propagate=False, disable_sync_subtasks=False)
-        # Celery is about to store most such failures, and we are not told whether to propagate.
-        grace = CELERY_INTERVAL if timeout is None else min(CELERY_INTERVAL, timeout / 2)
-        read = self._reader.outcome
-        join = Join(members, read, parent=group.parent, on_message=on_message, grace=grace)
-        for index in _completions(join, wait):
-            yield members[index].id, join.for_celery(members[index])
+        self, group: ResultSet, options: Options, propagate: bool
+    ) -> tuple[Join, Iterator[int]]:
+        """The join, and the index of each entry as it is completed."""
+        if options.timeout is not None:
+            ends = now() + options.timeout
+        for leaf in self._elsewhere(group):  # once fetched, its result is cached
+            leaf.get(timeout=options.timeout, propagate=False, disable_sync_subtasks=False)
+            options.timeout = options.timeout and max(ends - now(), 0.001)
+        join = self._join(group, options, propagate=propagate)
+        return join, self._completions(join, options)
 
-    def _can_read(self, result: Any) -> bool:
-        if result.backend is self._reader.backend:
-            return True
-        parts = getattr(result.backend, "parts", None)
-        return parts is not None and parts.schema is self._reader.store.schema
+    def _elsewhere(self, result: ResultBase) -> list[AsyncResult]:
+        """A task can have a backend of its own."""
+        unfinished = [leaf for leaf in leaves(result) if not leaf._cache]
+        found = {backend: waits_of(backend) for backend in {leaf.backend for leaf in unfinished}}
+        ours = {each for each, waits in found.items() if waits and waits._schema is self._schema}
+        return [leaf for leaf in unfinished if leaf.backend not in ours]
+
+    def _join(
+        self, result: ResultBase, options: Options, propagate: bool, follow_parents: bool = True
+    ) -> Join:
+        # Celery is about to store most failures that are inherited from a parent.
+        grace = min(CELERY_INTERVAL, math.inf if options.timeout is None else options.timeout / 2)
+        return Join(
+            result,
+            self._read,
+            propagate=propagate,
+            follow_parents=follow_parents,
+            on_message=options.on_message,
+            grace=grace,
+        )
+
+    def _wait_for(self, join: Join, options: Options) -> Wait:
+        times = options.timeout, options.interval, options.on_interval
+        every_state = options.on_message is not None
+        return self._wait(
+            join.awaited, join.parents, *times, every_state, lambda: join.next_verdict
+        )
+
+    def _completions(self, join: Join, options: Options) -> Iterator[int]:
+        yield from join.start()
+        with contextlib.closing(self._wait_for(join, options).changes()) as changes:
+            while join.awaited:
+                yield from join.feed(next(changes))
 
     def ids(
         self,
-        task_ids: Iterable[Any],
-        timeout: float | None,
-        interval: float | None,
-        on_message: OnMessage,
-        on_interval: Callable[[], object] | None,
-        max_iterations: int | None = None,
-        final_states: Collection[str] = states.READY_STATES,
+        task_ids: Iterable[object],
+        options: Options,
+        max_iterations: int | None,
+        final_states: Collection[str],
     ) -> Iterator[tuple[str, Meta]]:
-        awaited = set(map(checked_key, task_ids))
+        awaited, timeout = set(map(checked_key, task_ids)), options.timeout
         # Each iteration after the first is one interval long, and running out is no error.
-        budget = (max_iterations - 1) * (interval or 0) if max_iterations else math.inf
+        budget = (max_iterations - 1) * (options.interval or 0) if max_iterations else math.inf
         budgeted = budget < (math.inf if timeout is None else timeout)
-        wait = self._wait(budget if budgeted else timeout, interval, on_interval, final_states)
+        times = budget if budgeted else timeout, options.interval, options.on_interval
+        every_state = options.on_message is not None or set(final_states) != states.READY_STATES
         with (
             contextlib.suppress(TimeoutError) if budgeted else contextlib.nullcontext(),
-            contextlib.closing(wait.changes(awaited)) as changes,
+            contextlib.closing(self._wait(awaited, (), *times, every_state).changes()) as changes,
         ):
             while awaited:
-                for row in next(changes):
-                    meta = self._reader.outcome(row)
-                    if on_message:
-                        on_message(meta)
+                for task_id, row in next(changes).items():
+                    meta = self._read(row)
+                    if options.on_message:
+                        options.on_message(meta)
                     if row["status"] in final_states:
-                        awaited.remove(row["task_id"])
-                        yield row["task_id"], meta
+                        awaited.remove(task_id)
+                        yield task_id, meta
 
-    async def value(self, result: Any, timeout: float | None, propagate: bool) -> Any:
-        members = list(result.results) if isinstance(result, ResultSet) else [result]
-        if not all(leaf._cache or self._can_read(leaf) for leaf in leaves(result)):
+    async def value(self, result: ResultBase, timeout: float | None, propagate: bool) -> Any:
+        if self._elsewhere(result):
             raise ImproperlyConfigured("wait() needs results that all share one backend.")
-        join = Join(members, self._reader.outcome, parent=result.parent, follow_parents=propagate)
-        changes = self._wait(timeout).changes_async(join.ids, join.parent_ids)
+        join = self._join(result, options := Options(timeout), propagate)
+        reader = this_process().shared(
+            ThreadPoolExecutor, lambda: ThreadPoolExecutor(1, "sqlresults-asyncio")
+        )
+        changes = self._wait_for(join, options).changes_async(reader)
         async with contextlib.aclosing(changes):
             completed = join.start()
             while True:
                 for index in completed:
-                    join.value(members[index], propagate)  # a failure ends the wait at once
-                if join.done:
-                    return join.value(result, propagate)
+                    join.value(join.entries[index])  # a failure ends the wait at once
+                if not join.awaited:
+                    return join.value(result)
                 completed = join.feed(await anext(changes))
 
 
-def _completions(join: Join, wait: Wait) -> Iterator[int]:
-    yield from join.start()
-    with contextlib.closing(wait.changes(join.ids, join.parent_ids)) as changes:
-        while not join.done:
-            wait.alarm = join.next_verdict
-            yield from join.feed(next(changes))
+def waits_of(backend: object) -> Waits | None:
+    """None if it is some other kind of backend."""
+    waits = getattr(getattr(backend, "parts", None), "waits", None)
+    return waits if isinstance(waits, Waits) else None
 
 
-async def wait(result: Any, timeout: float | None = None, *, propagate: bool = True) -> Any:
+async def wait(result: ResultBase, timeout: float | None = None, *, propagate: bool = True) -> Any:
     """`result.get()` for asyncio code, on a task or a group. It can be cancelled."""
     if not isinstance(result, ResultBase):
         raise TypeError(f"wait() takes an AsyncResult or a GroupResult, not {result!r}.")
     unfinished = next((leaf for leaf in leaves(result) if not leaf._cache), None)
     if unfinished is None:
-        return Join([result], dict).value(result, propagate)
-    if not hasattr(unfinished.backend, "parts"):
+        return Join(result, lambda row: {}, propagate=propagate).value(result)
+    if (waits := waits_of(unfinished.backend)) is None:
         raise ImproperlyConfigured("wait() needs a result whose backend is sqlresults+.")
-    return await unfinished.backend.parts.waits.value(result, timeout, propagate)
+    return await waits.value(result, timeout, propagate)

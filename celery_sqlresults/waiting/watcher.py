@@ -1,133 +1,83 @@
-"""One thread a process reads the rows of every awaited task, and tells whoever waits for them."""
+"""One thread a process asks which awaited tasks have finished, and wakes whoever waits for them."""
 
-import time
-from collections.abc import Callable, Collection, Set
+import math
 from dataclasses import dataclass, field
-from typing import Any
 
 from celery import states
 
-from ..results.store import Row, Store
-from ..runtime.background import Background
-from .listener import Listener
+from ..results import Store
+from ..runtime import Background, Deadline, now
+from .listener import Listener, Waiter
 
-# The pause between rounds is a share of the newest wait's age: (shortest pause, share).
-_POLLING, _LISTENING = (0.003, 0.15), (0.02, 0.5)
 LONGEST_PAUSE = 1.0
-_AFTER_ERROR = 0.25
-# However many tasks are awaited, reading them takes a small part of the time.
-_REST_RATIO = 5
-# Hints are gathered for this long for each awaited task, so a big group is read in batches.
-_GATHER, _LONGEST_GATHER = 4e-5, 0.05
+# The pause between two reads is a share of the wait's age: (shortest pause, share).
+_POLLING, _LISTENING = (0.003, 0.15), (0.05, 0.5)
+# However many tasks are awaited, asking about them takes a small part of the time.
+_REST_RATIO = 3
+_ROUND_LIMIT = 5.0
 
 
 @dataclass(eq=False)
-class Subscription:
-    """`deliver` gets the rows that changed, or a round's error. The first round always delivers."""
-
-    ids: set[str]
-    final_states: Collection[str]
-    deliver: Callable[[list[Row] | Exception], object]
+class Subscription(Waiter):
+    ids: set[str] = field(default_factory=set)
+    parents: set[str] = field(default_factory=set)  # only their failure is news
     longest_pause: float = LONGEST_PAUSE
-    started: float = field(default_factory=time.monotonic)
-    # Of `ids`, those that are read in every round but not on a hint.
-    unhurried: Set[str] = frozenset()
-    is_new: bool = True
-    seen: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    started: float = field(default_factory=now)
+    last_read: float = 0.0
 
-    def report(self, rows: dict[str, Row]) -> None:
-        changed = []
-        for task_id in self.ids & rows.keys():
-            row = rows[task_id]
-            version = row["status"], row["result"]
-            if self.seen.get(task_id) != version:
-                self.seen[task_id] = version
-                changed.append(row)
-            if row["status"] in self.final_states:
-                self.ids.remove(task_id)
-                del self.seen[task_id]
-        if changed or self.is_new:
-            self.is_new = False
-            self.deliver(changed)
+    def next_read(self) -> float:
+        shortest, share = _LISTENING if self.is_heard else _POLLING
+        pause = max(shortest, (self.last_read - self.started) * share)
+        return self.last_read + min(pause, self.longest_pause)
+
+
+def rest_after(cost: float) -> float:
+    return min(cost * _REST_RATIO, LONGEST_PAUSE)
 
 
 class Watcher:
+    """It only wakes. Each waiter reads its own rows, so that none can hold up another."""
+
     def __init__(self, store: Store) -> None:
-        self.database = store.database
+        self.listener = Listener(store)
         self._store = store
         self._subscriptions: set[Subscription] = set()
-        self._awaited: set[str] = set()
-        self._urgent: set[str] = set()
-        self._hints: set[str] = set()
-        self._last_read = self._last_round = self._round_cost = 0.0
-        self._thread = Background("watcher", self.step)
-        self._listener = Listener(store, self._was_wanted, self._hint)
-        self._wanted = False
+        self._rested = self._due = 0.0
+        self._thread = Background("watcher", self._step)
 
-    def subscribe(self, subscription: Subscription) -> bool:
-        """False if there can be no thread, as in an atexit handler. The caller must then step."""
+    def watch(self, subscription: Subscription) -> bool:
+        """False if there can be no thread, as in an atexit handler."""
         self._subscriptions.add(subscription)
-        self._wanted = True
-        return self._thread.wake()
+        is_sooner = subscription.next_read() < self._due
+        return self._thread.wake() if is_sooner else self._thread.start()
 
-    def unsubscribe(self, subscription: Subscription) -> None:
+    def forget(self, subscription: Subscription) -> None:
         self._subscriptions.discard(subscription)
+        self.listener.forget(subscription)
 
-    def _was_wanted(self) -> bool:
-        wanted, self._wanted = self._wanted, False
-        return wanted or bool(self._subscriptions)
+    def close(self) -> None:
+        self.listener.close()
+        self._thread.stop()
+        for each in list(self._subscriptions):  # a wait in progress starts both again
+            each.wake()
 
-    def _hint(self, task_ids: list[str]) -> None:
-        if relevant := self._urgent.intersection(task_ids):
-            self._hints.update(relevant)
-            self._thread.wake()
-
-    def step(self) -> float | None:
-        active = [each for each in list(self._subscriptions) if each.ids]
-        if not active:
-            self._awaited, self._urgent = set(), set()
-            self._hints.clear()
+    def _step(self) -> float | None:
+        self._due = math.inf
+        if not (active := list(self._subscriptions)):
             return None
-        now = time.monotonic()
-        arrivals = [each for each in active if each.is_new]
-        round_due = self._next_round(active)
-        hints_due = self._last_read + min(len(self._urgent) * _GATHER, _LONGEST_GATHER)
-        if not (arrivals or now >= round_due or (self._hints and now >= hints_due)):
-            return (min(round_due, hints_due) if self._hints else round_due) - now
-        # Before the read, so that a task that finishes during it leaves a hint.
-        self._awaited = set().union(*(each.ids for each in active))
-        self._urgent = set().union(*(each.ids - each.unhurried for each in active))
-        hints = {self._hints.pop() for _ in range(len(self._hints))}
-        if now >= round_due:
-            self._read(self._awaited, active)
-            self._last_round, self._round_cost = now, time.monotonic() - now
-        else:
-            self._read(hints.union(*(each.ids for each in arrivals)), active)
-        return 0
-
-    def _next_round(self, active: list[Subscription]) -> float:
-        shortest, share = _LISTENING if self._listener.hearing else _POLLING
-        newest = max(each.started for each in active)
-        longest = min(each.longest_pause for each in active)
-        pause = min(max(shortest, (self._last_round - newest) * share), longest)
-        rest = min(self._round_cost * _REST_RATIO, self._round_cost + LONGEST_PAUSE)
-        return self._last_round + max(pause, rest)
-
-    def _read(self, ids: set[str], active: list[Subscription]) -> None:
+        started, due = now(), max(self._rested, min(each.next_read() for each in active))
+        if started < due:
+            self._due = due
+            return due - started
+        ids = set[str]().union(*(each.ids | each.parents for each in active))
         try:
-            rows = self._store.tasks.read_many(ids)
-            failed = any(row["status"] in states.PROPAGATE_STATES for row in rows.values())
-            if failed and ids != self._awaited:
-                # A parent's failure, which is the one to raise, may have come without a hint.
-                rows = self._store.tasks.read_many(self._awaited)
-        except Exception as error:  # each waiter decides whether it ends the wait
-            for each in active:
-                each.deliver(error)
-            time.sleep(_AFTER_ERROR)
-            return
-        finally:
-            self._last_read = time.monotonic()
+            ready = Deadline(_ROUND_LIMIT).run(lambda: self._store.tasks.ready_states(ids))
+            self._rested = now() + rest_after(now() - started)
+        except Exception:  # each waiter will meet it for itself, and decide whether to go on
+            ready, self._rested = dict.fromkeys(ids, states.FAILURE), now() + LONGEST_PAUSE / 4
+        succeeded = {task_id for task_id, state in ready.items() if state == states.SUCCESS}
         for each in active:
-            each.report(rows)
-        if any(each.ids for each in active):
-            self._listener.start()
+            each.last_read, each.parents = started, each.parents - succeeded
+            if not ready.keys().isdisjoint(each.ids | each.parents):
+                each.wake()
+        return 0

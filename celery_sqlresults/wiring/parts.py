@@ -1,24 +1,28 @@
 """Wires a backend to its parts, most of which the whole process shares."""
 
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import TypeVar
 
 import sqlalchemy as sa
-from celery import states
+from celery import Celery
 
-from ..chords.counting import Chords
-from ..chords.sweeper import Sweeper
-from ..config.settings import Settings
-from ..db.database import Database
-from ..db.retry import Retrier
+from ..chords import Bodies, ChordStore, Counting, Ending, Opening, Presence, Sweeper
+from ..chords.claims import Claims
+from ..config import Settings
+from ..db import Database, Retrier
+from ..db.retry import RetryHooks
 from ..models import Task, TaskSet
-from ..results.reading import Reader
-from ..results.recording import Recorder
-from ..results.store import Store
-from ..runtime.forks import this_process
-from ..schema.state import Schema
-from ..waiting.waits import Waits
-from ..waiting.watcher import Watcher
+from ..outcomes import Courier, Keeper, Mailbox
+from ..results import Expiry, Hooks, Lifetimes, Reader, Recorder, Store
+from ..results.recording import Lanes
+from ..runtime import Outbox, this_process
+from ..schema import Schema
+from ..waiting import Waits, Watcher
+
+T = TypeVar("T")
+
+_MAIN_LOOP_PATIENCE = 0.25
 
 
 class Parts:
@@ -26,43 +30,97 @@ class Parts:
 
     def __init__(
         self,
-        backend: Any,
+        app: Celery,
         url: sa.URL,
         settings: Settings,
         models: tuple[type[Task], type[TaskSet]],
+        hooks: Hooks,
+        retry_hooks: RetryHooks,
     ) -> None:
         self.process = this_process()
-        self._backend = backend
-        self.app, self.settings = backend.app, settings
-        self.database = database = Database.shared(url, settings)
+        self.app = app
+        self.settings = settings
+        self._hooks = hooks
+        self.database = database = Database.shared(url, settings, app)
         self.schema = schema = Schema.shared(database, settings.names, models[0])
         self.store = self.process.shared(
             (Store, schema, models, settings.auto_migrate),
             lambda: Store(database, schema, models, settings.auto_migrate),
         )
-        self.retrier = Retrier(backend, settings)
-        self.reader = Reader(backend, self.store, self.retrier)
-        encode_exception = partial(backend.encode_result, state=states.FAILURE)
-        self.recorder = Recorder(self.store, self.retrier, backend._row, encode_exception)
+        self.retrier = Retrier(database, settings, retry_hooks, self.store.mend)
+        self.reader = Reader(self.store, self.retrier, hooks)
+        self._lanes = self._shared(Lanes, Lanes)
+        self.recorder = Recorder(self.store, self.retrier, hooks, self._lanes)
+
+    def _shared(self, key: Hashable, build: Callable[[], T]) -> T:
+        return self.process.shared((key, self.store), build)
 
     @cached_property
     def watcher(self) -> Watcher:
-        return self.process.shared((Watcher, self.store), lambda: Watcher(self.store))
+        return self._shared(Watcher, lambda: Watcher(self.store))
 
     @cached_property
     def waits(self) -> Waits:
-        return Waits(self.watcher, self.reader, self.retrier)
+        return Waits(self.store, self.retrier, self.watcher, self.reader)
 
     @cached_property
-    def chords(self) -> Chords:
-        backend = self._backend
-        return self.process.shared(
-            (Chords, self.store, backend.app, type(backend), backend.serializer),
-            lambda: Chords(backend, self.store, self.retrier.patiently),
-        )
+    def chord_rows(self) -> ChordStore:
+        return self._shared(ChordStore, lambda: ChordStore(self.store))
+
+    @cached_property
+    def presence(self) -> Presence:
+        return self._shared((Presence, self.app), lambda: Presence(self.app, self.store))
+
+    @cached_property
+    def mailbox(self) -> Mailbox:
+        name, table = self.database.engine.url.database, self.schema.names.task
+        return self._shared((Mailbox, self.app), lambda: Mailbox(self.app, name, table))
+
+    @cached_property
+    def _bodies(self) -> Bodies:
+        return Bodies(self.app, self.mailbox.works)
+
+    @cached_property
+    def opening(self) -> Opening:
+        return Opening(self.chord_rows, self._bodies, self.presence, self.retrier)
+
+    @cached_property
+    def ending(self) -> Ending:
+        claims = self._shared(Claims, lambda: Claims(self.chord_rows))
+        return Ending(self.store, self.chord_rows, claims, self._bodies, self.reader, self._hooks)
+
+    @cached_property
+    def counting(self) -> Counting:
+        return Counting(self.store, self.chord_rows, self.recorder, self.ending)
+
+    @cached_property
+    def keeper(self) -> Keeper:
+        chords = self.chord_rows, self.counting
+        return Keeper(self.database, self.retrier, self.recorder, *chords, self.mailbox)
+
+    @cached_property
+    def outbox(self) -> Outbox:
+        """For the outcomes that a worker's main loop records, which an outage must not stall."""
+        return self.process.shared(Outbox, lambda: Outbox("outbox", _MAIN_LOOP_PATIENCE))
 
     @cached_property
     def sweeper(self) -> Sweeper:
-        return self.process.shared(
-            (Sweeper, self.chords), lambda: Sweeper(self._backend.app, self.database, self.chords)
+        chords = self.chord_rows, self.counting, self.presence
+        return Sweeper(self.app, self.database, self.retrier, *chords)
+
+    @cached_property
+    def courier(self) -> Courier:
+        outcomes = self.mailbox, self.keeper, self.recorder, self.ending
+        return Courier(self.app, self.settings, self.database, self.retrier, *outcomes)
+
+    def expiry(self, lifetimes: Lifetimes | None = None) -> Expiry:
+        settings = self.settings
+        lifetimes = lifetimes or Lifetimes(
+            settings.expires, settings.failure_expires, settings.chord_expires
         )
+        return Expiry(self.store, lifetimes, settings.cleanup_batch_size, self.retrier.briefly)
+
+    def close(self) -> None:
+        self._lanes.close()
+        self.watcher.close()
+        self.database.close()

@@ -4,10 +4,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from celery import chain, chord, group
-from celery.app.task import Context
 from celery.exceptions import ChordError
 
-from celery_sqlresults.chords import ending as chord_ending
+from celery_sqlresults.chords import claims
+from tests.conftest import app_for
+from tests.support.members import Members
 from tests.support.servers import wait_until
 
 
@@ -16,14 +17,39 @@ def rows_left(database):
     return sum(database.scalar(f"SELECT count(*) FROM {table}") for table in tables)
 
 
+def lazily(signatures):
+    yield from signatures
+
+
+def twice(tasks):
+    repeated = tasks.echo.s(1).set(task_id=str(uuid.uuid4()))
+    return [repeated, repeated, tasks.echo.s(2), repeated]
+
+
 SHAPES = {
     "flat": (lambda t: [t.nap.s(0.2, "slow"), t.echo.s("quick")], ["slow", "quick"]),
     "empty": (lambda t: [], []),
     "generator": (lambda t: (t.echo.s(n) for n in range(4)), [0, 1, 2, 3]),
     "generator of chains and chords": (
-        lambda t: iter([t.echo.s(1) | t.add.s(1), chord([t.echo.s(3)], t.echo.s()), t.quiet.s(4)]),
+        lambda t: lazily([t.echo.s(1) | t.add.s(1), chord([t.echo.s(3)], t.echo.s()), t.quiet.s(4)]),
         [2, [3], 4],
     ),
+    "generator of chords with chains and groups as bodies": (
+        lambda t: lazily(
+            [
+                t.echo.s(0),
+                chord([t.echo.s(1)], t.total.s() | t.add.s(1)),
+                t.echo.s(3),
+                t.echo.s(4),
+                chord([t.echo.s(1)], group(t.echo.si(5), t.echo.si(6))),
+                chord([t.echo.s(1)], group(t.echo.si(7), t.echo.si(8))),
+                t.echo.s(9),
+            ]
+        ),
+        [0, 2, 3, 4, 5, 6, 7, 8, 9],
+    ),
+    "one id twice": (lambda t: twice(t), [1, 1, 2, 1]),
+    "generator of one id twice": (lambda t: lazily(twice(t)), [1, 1, 2, 1]),
     "nested group": (lambda t: [t.echo.s(1), group(t.echo.s(2))], [1, 2]),
     "chain": (lambda t: [t.echo.s(1) | t.add.s(1), t.echo.s(3)], [2, 3]),
     "chain into group": (
@@ -48,11 +74,13 @@ SHAPES = {
 @pytest.mark.parametrize("shape", SHAPES)
 def test_body_runs_once_with_results_in_header_order(fleet, shape):
     header, expected = SHAPES[shape]
+    wait_until(fleet.app.backend.parts.presence.has_worker, "the worker to be seen")
+    polls = fleet.log().count("chord_unlock")
     result = chord(header(fleet.tasks), fleet.tasks.record.s(), app=fleet.app)()
     assert result.get(timeout=60) == expected
     wait_until(lambda: not rows_left(fleet.database), "the chord's rows to go")
     assert fleet.noted("body") == [expected]
-    assert "chord_unlock" not in fleet.log()
+    assert fleet.log().count("chord_unlock") == polls
 
 
 def test_generator_header_is_sent_as_it_unrolls(fleet):
@@ -117,14 +145,13 @@ def test_stranded_chords_are_rescued_without_beat(database, make_fleet):
     fleet.worker(concurrency=3)
     revoked_step = tasks.echo.s(1).set(expires=0.001, countdown=0.2)
     headers = {
-        "killed between storing and counting": [tasks.doomed.s("count", 1)],
+        "killed between counting and claiming": [tasks.doomed.s("if_complete", 1)],
         "killed between claiming and sending": [tasks.doomed.s("_end", 1)],
         "killed between sending and closing": [tasks.doomed.s("delete", 1)],
         "unregistered": [fleet.app.signature("no.such.task")],
         "revoked earlier in a chain": [revoked_step | tasks.echo.s()],
     }
     results = {name: chord(header, tasks.record.s(name))() for name, header in headers.items()}
-    fleet.app.backend.parts.sweeper._own.clear()  # as if the client had exited
     outcomes = {name: each.get(timeout=90, propagate=False) for name, each in results.items()}
     wait_until(lambda: not rows_left(database), "the chords' rows to go")
     for name, outcome in outcomes.items():
@@ -132,24 +159,6 @@ def test_stranded_chords_are_rescued_without_beat(database, make_fleet):
             assert (name, outcome, fleet.noted(name)) == (name, [1], [[1]])
         else:
             assert isinstance(outcome, ChordError)
-
-
-class Members:
-    """Plays a chord's members in this process, and collects the bodies that are sent."""
-
-    def __init__(self, app, size):
-        self.app, self.id, self.sent = app, str(uuid.uuid4()), []
-        self.body = app.tasks["echo"].s().set(task_id=f"{self.id} body")
-        self.body.delay = self.sent.append
-        self.ids = [f"{self.id} {n}" for n in range(size)]
-        header = [app.AsyncResult(task_id) for task_id in self.ids]
-        app.backend.parts.chords.open(self.id, [each.as_tuple() for each in header], self.body)
-
-    def request(self, index):
-        return Context(id=self.ids[index], group=self.id, group_index=index, chord=self.body)
-
-    def succeed(self, index, value):
-        self.app.backend.mark_as_done(self.ids[index], value, self.request(index))
 
 
 def test_member_delivered_twice_counts_once(app, database):
@@ -182,21 +191,18 @@ def test_a_members_statements_do_not_grow_with_the_header(make_app, statements):
     assert len(counts) == 1
 
 
-def test_success_that_was_stored_and_never_counted_ends_the_chord(app):
+def test_success_that_was_stored_and_never_counted_ends_the_chord(fleet):
     """As after a deduplicated redelivery, or a member that a db+ worker ran."""
-    result = chord([app.tasks["echo"].s(1)], app.tasks["echo"].s())()
-    app.backend.store_result(result.id, None, "STARTED")  # by a task that the chord replaced
-    app.backend.mark_as_done(result.parent[0].id, 1)
-    with app.connection() as connection, connection.SimpleQueue("celery") as queue:
-        while (message := queue.get(timeout=60)).headers["id"] != result.id:
-            message.ack()
-        assert message.payload[0] == [[1]]
-        message.ack()
+    backend = fleet.app.backend
+    result = chord([fleet.tasks.echo.s(1).set(queue="unread")], fleet.tasks.record.s())()
+    backend.store_result(result.id, None, "STARTED")  # by a task that the chord replaced
+    backend.mark_as_done(result.parent[0].id, 1)
+    assert (result.get(timeout=60), fleet.noted("body")) == ([1], [[1]])
 
 
 @pytest.mark.on("postgresql")
 def test_slow_sender_keeps_its_claim(app, database, monkeypatch):
-    monkeypatch.setattr(chord_ending, "_RENEWAL", 0.05)
+    monkeypatch.setattr(claims, "_RENEWAL", 0.05)
     members, due = Members(app, 1), "SELECT date_due FROM celery_taskmeta_chords"
 
     def send_slowly(values):
@@ -209,13 +215,25 @@ def test_slow_sender_keeps_its_claim(app, database, monkeypatch):
     assert members.sent == [[1]]
 
 
-def test_worker_sweeps_only_chords_whose_body_it_knows(app):
-    known = app.tasks["echo"].s() | app.signature("another.app")
-    for chord_id, body in {"ours": known, "theirs": app.signature("another.app")}.items():
-        app.backend.parts.chords.open(chord_id, [app.AsyncResult("m").as_tuple()], body)
-    sweeper = app.backend.parts.sweeper
-    sweeper._everything = True
-    assert [chord["chord_id"] for chord in sweeper._find()] == ["ours"]
+@pytest.mark.on("postgresql")
+def test_worker_sweeps_only_chords_of_its_broker_whose_body_it_knows(fleet):
+    other = app_for(fleet.database.url)
+    known, unknown = fleet.tasks.record.si(1, "ours"), fleet.app.signature("another.app")
+    chords = {
+        "another broker": (other, other.tasks["record"].si(1, "theirs")),
+        "another app": (fleet.app, unknown),
+        "ours": (fleet.app, known | unknown),
+    }
+    for chord_id, (app, body) in chords.items():
+        app.backend.parts.presence.announce()
+        app.backend.apply_chord((chord_id, [app.AsyncResult("uncounted")]), body)
+    other.backend.mark_as_done("uncounted", 1)
+    fleet.wait_noted("ours")
+    left = "SELECT chord_id FROM celery_taskmeta_chords WHERE chord_id <> 'ours'"
+    assert sorted(fleet.database.sql(left)) == [("another app",), ("another broker",)]
+    assert fleet.noted("theirs") == []
+    for table in ("chords", "members"):
+        fleet.database.sql(f"DELETE FROM celery_taskmeta_{table}")
 
 
 def test_adding_to_a_chord_that_is_not_open_is_refused(app):

@@ -4,10 +4,10 @@ from concurrent.futures import ThreadPoolExecutor
 from celery import chord, group
 
 from celery_sqlresults import migration_sql
-from tests.chords.test_chords import Members
 from tests.conftest import app_for
 from tests.schema.test_schema import start_at_once
 from tests.support.clusters import Galera, PostgresPair
+from tests.support.members import Members
 from tests.support.servers import wait_until
 
 

@@ -9,8 +9,8 @@ from celery.exceptions import BackendError, TaskRevokedError, TimeoutError
 from celery_sqlresults import DatabaseBackend
 from celery_sqlresults.db import retry
 from celery_sqlresults.db.dialects import generic
-from tests.chords.test_chords import Members
 from tests.conftest import app_for
+from tests.support.members import Members
 from tests.support.servers import MariaDB, Postgres, wait_until
 
 DATABASE_ERRORS = (BackendError, sa.exc.DBAPIError)
@@ -178,9 +178,7 @@ def test_permanent_errors_fail_at_once(private, server_cls):
 )
 def test_explicit_retry_settings_win(conf, retries, monkeypatch):
     naps = []
-    monkeypatch.setattr(
-        retry, "time", type("Clock", (), {"sleep": naps.append, "monotonic": float})
-    )
+    monkeypatch.setattr(retry, "time", type("Clock", (), {"sleep": naps.append}))
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
         url = f"mysql+pymysql://u@127.0.0.1:{unheard.getsockname()[1]}/d"
@@ -204,7 +202,7 @@ def test_silent_server_does_not_hang_a_process(private, server_cls, monkeypatch)
     with pytest.raises(TimeoutError):
         app.AsyncResult("t").get(timeout=0.1)
     with pytest.raises(sa.exc.OperationalError):
-        app.backend.get_state("t")  # on a new connection, since the watcher is stuck on the old
+        app.backend.get_state("t")
 
 
 @pytest.mark.on("postgresql", "mariadb")

@@ -76,7 +76,7 @@ def test_idle_connections_are_closed(make_app, database, conf):
     wait_until(
         lambda: not backend.pool_stats()["open"] and not database.connections(), "the reaper"
     )
-    wait_until(lambda: backend.parts.database._reaper._thread is None, "the reaper to end")
+    wait_until(lambda: backend.parts.database.upkeep._reaper._run is None, "the reaper to end")
     assert backend.get_result("t") == 1
 
 
@@ -236,7 +236,7 @@ def test_pgbouncer_in_transaction_mode_needs_no_setting(private, caplog):
     with ThreadPoolExecutor(5) as pool:
         assert list(pool.map(use, range(200))) == list(range(200))
         waiting = pool.submit(app.AsyncResult("late").get, 60)
-        wait_until(lambda: app.backend.parts.watcher._listener._not_before, "deafness to show")
+        wait_until(lambda: app.backend.parts.watcher._subscriptions, "the wait to begin")
         app.backend.mark_as_done("late", 1)
         assert waiting.result() == 1
     assert "prepared statement" not in server.log()

@@ -314,7 +314,7 @@ def test_compressed_and_plain_rows_are_read_by_any_reader(make_app, database):
 def test_one_unreadable_row_does_not_spoil_a_bulk_read(app, backend, database):
     for task_id in "abc":
         backend.mark_as_done(task_id, task_id)
-    backend.store_result("d", {"not": "an exception"}, "FAILURE")
+    backend.store_result("d", {"exc_type": "system", "exc_module": "os"}, "FAILURE")
     database.sql("UPDATE celery_taskmeta SET result = :bytes WHERE task_id = 'b'", bytes=b"{\xff")
     metas = backend.get_task_metas(list("abcde"))
     assert [key for key, meta in metas.items() if meta.get("unreadable")] == ["b", "d"]
@@ -481,7 +481,8 @@ def test_sent_task_is_recorded_and_never_overwrites(make_app):
 @pytest.mark.on("sqlite", "postgresql")
 def test_errors_have_the_types_that_db_plus_gives(make_app, database):
     always, never = (make_app(result_backend_always_retry=flag).backend for flag in (True, False))
-    database.sql("DROP TABLE celery_taskmeta")
+    database.sql("CREATE UNIQUE INDEX celery_taskmeta_once ON celery_taskmeta (status)")
+    always.mark_as_done("first", 1)
     with pytest.raises(BackendStoreError, match="celery_taskmeta"):
         always.mark_as_done("t", 1)
     with pytest.raises(sa.exc.DatabaseError, match="celery_taskmeta"):

@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import uuid
 from pathlib import Path
 from types import SimpleNamespace
@@ -118,3 +119,11 @@ class Fleet:
     def wait_noted(self, label, count=1):
         wait_until(lambda: len(self.noted(label)) >= count, f"{count} of {label!r}")
         return self.noted(label)
+
+
+def our_threads():
+    """The names of the backend's threads in this process."""
+    names = (thread.name for thread in threading.enumerate())
+    return sorted(
+        name.removeprefix("sqlresults-") for name in names if name.startswith("sqlresults-")
+    )

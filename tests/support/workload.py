@@ -135,8 +135,8 @@ def make_app(conf):
     def doomed(self, method, value):
         """The process is killed, once, on reaching the named step of ending a chord."""
         if first_time(self.request.id):
-            chords = self.backend.parts.chords
-            owner = chords.rows if hasattr(chords.rows, method) else chords._ending
+            parts = self.backend.parts
+            owner = parts.chord_rows if hasattr(parts.chord_rows, method) else parts.ending
             setattr(owner, method, lambda *_: os.kill(os.getpid(), signal.SIGKILL))
         return value
 

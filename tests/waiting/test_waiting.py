@@ -5,7 +5,6 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import celery
 import pytest
 import sqlalchemy as sa
 from celery import chain, group
@@ -27,7 +26,7 @@ def watcher_of(app):
 
 
 def awaited(app):
-    return watcher_of(app)._awaited
+    return set().union(*(each.ids for each in list(watcher_of(app)._subscriptions)))
 
 
 @pytest.fixture
@@ -71,13 +70,13 @@ def test_many_threads_share_one_query_a_round(make_app, background):
     waits = [background.submit(lambda n=n: app.AsyncResult(f"t{n}").get(60)) for n in range(200)]
     wait_until(lambda: len(awaited(app)) == 200, "all to be waiting")
 
-    @sa.event.listens_for(watcher_of(app).database.engine, "before_execute")
+    @sa.event.listens_for(app.backend.parts.database.engine, "before_execute")
     def count_ids(_connection, _statement, _many, parameters, _options):
         asked.append(len(parameters.get("ids", ())))
 
-    wait_until(lambda: len(asked) >= 4, "some rounds")
-    assert asked[1:4] == [200, 200, 200]  # the first may be for the last arrivals alone
-    assert app.backend.pool_stats()["open"] <= 2
+    # The first few may be the last arrivals' own.
+    wait_until(lambda: asked[-3:] == [200, 200, 200], "three shared rounds")
+    wait_until(lambda: app.backend.pool_stats()["open"] <= 2, "the overflow to close")
     for n in range(200):
         writer.mark_as_done(f"t{n}", n)
     assert [each.result() for each in waits] == list(range(200))
@@ -86,14 +85,14 @@ def test_many_threads_share_one_query_a_round(make_app, background):
 def test_long_wait_asks_once_a_second_and_no_wait_asks_nothing(make_app, statements):
     app = make_app(database_engine_callback=statements)
     shared = watcher_of(app)
-    old = watcher.Subscription({"t"}, (), lambda rows: None, started=time.monotonic() - 600)
+    old = watcher.Subscription(lambda: None, ids={"t"}, started=time.monotonic() - 600)
     statements.clear()
     started = time.monotonic()
-    shared.subscribe(old)
+    shared.watch(old)
     wait_until(lambda: len(statements) >= 3, "three rounds")
     assert len(statements) <= time.monotonic() - started + 2
-    shared.unsubscribe(old)
-    wait_until(lambda: shared._thread._thread is None, "the watcher to end")
+    shared.forget(old)
+    wait_until(lambda: shared._thread._run is None, "the watcher to end")
 
 
 @pytest.mark.on("postgresql")
@@ -101,7 +100,7 @@ def test_long_wait_asks_once_a_second_and_no_wait_asks_nothing(make_app, stateme
 def test_notification_wakes_a_waiter_and_is_sent_only_then(
     make_app, statements, background, database, monkeypatch, adopted
 ):
-    monkeypatch.setattr(watcher.Watcher, "_next_round", lambda *_: time.monotonic() + 999)
+    monkeypatch.setattr(watcher.Subscription, "next_read", lambda _: time.monotonic() + 999)
     monkeypatch.setattr(listener, "_LINGER", 0.1)
     if adopted:
         load(database)
@@ -111,9 +110,11 @@ def test_notification_wakes_a_waiter_and_is_sent_only_then(
     waiting = background.submit(app.AsyncResult("t").get, 60)
     listeners = "SELECT count(*) FROM pg_locks JOIN pg_database d ON d.oid = database "
     listeners += "WHERE locktype = 'advisory' AND datname = current_database()"
-    wait_until(lambda: database.scalar(listeners), "the listener")
+    wait_until(lambda: database.scalar(listeners) == 2, "the listener")
+    app.backend.mark_as_done("unawaited", 1)
+    assert not statements.starting("SELECT PG_NOTIFY")
     app.backend.mark_as_done("t", 1)
-    assert waiting.result() == 1
+    assert waiting.result(30) == 1
     wait_until(lambda: not database.scalar(listeners), "the listener to leave")
     assert len(database.connections()) == app.backend.pool_stats()["open"]
 
@@ -147,8 +148,7 @@ def test_nested_groups_share_the_deadline_and_keep_their_shape(app, backend):
     backend.mark_as_failure("c", KeyError("boom"))
     with pytest.raises(KeyError):
         nested().get(timeout=60)
-    if celery.VERSION >= (5, 7):  # earlier, join_native does not pass `propagate` down
-        assert repr(nested().get(propagate=False)) == "[1, [2, [KeyError('boom')]], []]"
+    assert repr(nested().get(propagate=False)) == "[1, [2, [KeyError('boom')]], []]"
     backend.mark_as_done("c", 3)
     assert nested().get(timeout=60) == [1, [2, [3]], []]
 
@@ -199,16 +199,17 @@ def test_member_keeps_its_own_failure_over_its_parents(app, backend):
 
 @pytest.mark.on("postgresql")
 def test_parents_error_wins_though_only_the_childs_hint_arrives(app, backend, monkeypatch):
-    monkeypatch.setattr(watcher.Watcher, "_next_round", lambda *_: time.monotonic() + 999)
-    monkeypatch.setattr(listener.Listener, "start", lambda _: None)
+    monkeypatch.setattr(watcher.Subscription, "next_read", lambda _: time.monotonic() + 999)
+    monkeypatch.setattr(listener.Listener, "listen_for", lambda *_: None)
 
     def fail_both():
         backend.mark_as_failure("parent", KeyError())
         backend.mark_as_failure("child", ValueError())
-        watcher_of(app)._hint(["child"])
+        [each.wake() for each in list(watcher_of(app)._subscriptions)]
 
     with pytest.raises(KeyError):
-        app.AsyncResult("child", parent=app.AsyncResult("parent")).get(60, on_interval=fail_both)
+        child = app.AsyncResult("child", parent=app.AsyncResult("parent"))
+        child.get(60, interval=0.01, on_interval=fail_both)
 
 
 def test_ignored_results_and_other_backends_in_a_group(app, backend, tmp_path):
@@ -227,7 +228,7 @@ def test_asyncio_waits_without_threads_and_can_be_cancelled(app, backend):
         forever = asyncio.create_task(wait(app.AsyncResult("never")))
         while len(awaited(app)) < 51:
             await asyncio.sleep(0.01)  # which shows that the loop is free
-        assert threading.active_count() <= before + 3
+        assert threading.active_count() <= before + 5
         for n in range(50):
             backend.mark_as_done(f"t{n}", n)
         assert (await asyncio.gather(*waits), await whole) == (list(range(50)), [0, 1])

@@ -1,49 +1,89 @@
-"""LISTEN and NOTIFY, for the dialects that `can_notify`."""
+"""LISTEN and NOTIFY, for the dialects that `can_notify`.
+
+A NOTIFY takes a server-wide lock, so a writer sends one only if it has reason to think that someone
+waits. A listener shows that with shared advisory locks: one for its channel, and one for each task.
+"""
 
 import selectors
+import socket
+import zlib
+from collections.abc import Collection
 from typing import Any
 
 import sqlalchemy as sa
 
-from .generic import Expression
 from .pgnames import lock_key
-from .postgresql import is_direct
+
+_DRIVERS = ("psycopg", "psycopg2")  # those that can wait for a notification
 
 
-class Hearing:
-    def __init__(self, connection: Any) -> None:
-        self._connection = connection
-
-    def receive(self, timeout: float) -> list[str]:
-        with selectors.DefaultSelector() as selector:
-            selector.register(self._connection.fileno(), selectors.EVENT_READ)
-            if not selector.select(timeout):
-                return []
-        if libpq := getattr(self._connection, "pgconn", None):  # psycopg 3
-            libpq.consume_input()
-            encoding = self._connection.info.encoding
-            return [each.extra.decode(encoding) for each in iter(libpq.notifies, None)]
-        self._connection.poll()
-        heard, self._connection.notifies = self._connection.notifies, []
-        return [each.payload for each in heard]
+def task_key(channel: str, task_id: str) -> int:
+    return (lock_key(channel) & 0x7FFFFFFF) << 32 | zlib.crc32(task_id.encode())
 
 
-def anyone_listening(channel: str) -> Expression:
-    # Listeners share an advisory lock. Taking it for an instant asks "is anyone there?"
-    # without a table, and without NOTIFY's server-wide lock around this commit.
-    key: Expression = sa.literal_column(str(lock_key(channel)))
-    taken = sa.func.pg_try_advisory_lock(key)
-    return sa.case((taken, sa.not_(sa.func.pg_advisory_unlock(key))), else_=sa.true())
+def is_awaited() -> sa.ColumnElement[bool]:
+    """For a writer with a server process to itself. It takes the bound `task_key`.
+
+    The lock lasts until the commit, so a listener that comes just too late reads the row.
+    """
+    key = sa.bindparam("task_key", type_=sa.BigInteger)
+    return sa.not_(sa.func.pg_try_advisory_xact_lock(key, type_=sa.Boolean))
 
 
 def notification(channel: str) -> sa.Select[Any]:
+    """The statement that tells listeners about the bound `task_id`."""
     return sa.select(sa.func.pg_notify(channel, sa.bindparam("task_id", type_=sa.Text)))
 
 
-def listen(connection: Any, channel: str) -> Hearing | None:
-    if not hasattr(connection, "info") or not is_direct(connection):
-        return None
-    with connection.cursor() as cursor:
-        cursor.execute(f"LISTEN {channel}")
-        cursor.execute(f"SELECT pg_advisory_lock_shared({lock_key(channel)})")
-    return Hearing(connection)
+def notification_if_heard(channel: str) -> sa.Select[Any]:
+    """Likewise, but it gives no row if nobody listens. It takes no lock, so poolers allow it."""
+    high, low = divmod(lock_key(channel), 2**32)
+    listeners = f"pg_catalog.pg_locks WHERE classid = {high} AND objid = {low}"
+    return notification(channel).where(sa.text(f"EXISTS (SELECT FROM {listeners})"))
+
+
+class Hearing:
+    """A driver's connection that is listening."""
+
+    def __init__(self, connection: Any, channel: str) -> None:
+        self._connection = connection
+        self._channel = channel
+        self._heard: list[str] = []
+        if hasattr(connection, "add_notify_handler"):  # psycopg 3, for what comes with an answer
+            connection.add_notify_handler(lambda notice: self._heard.append(notice.payload))
+        self._execute(f"LISTEN {channel}; SELECT pg_advisory_lock_shared({lock_key(channel)})")
+
+    def _execute(self, statement: str) -> None:
+        with self._connection.cursor() as cursor:
+            cursor.execute(statement)
+
+    def ask(self, about: Collection[str], no_longer: Collection[str]) -> None:
+        calls = [
+            f"pg_advisory_{verb}_shared({task_key(self._channel, task_id)})"
+            for verb, task_ids in (("unlock", no_longer), ("lock", about))
+            for task_id in task_ids
+        ]
+        if calls:
+            self._execute(f"SELECT {', '.join(calls)}")
+
+    def receive(self, timeout: float, or_until: socket.socket | None = None) -> list[str]:
+        """The ids that writers have sent. It returns early if `or_until` has something to read."""
+        libpq = getattr(self._connection, "pgconn", None)
+        if not (self._heard or (libpq is None and self._connection.notifies)):
+            with selectors.DefaultSelector() as selector:
+                for source in filter(None, (self._connection.fileno(), or_until)):
+                    selector.register(source, selectors.EVENT_READ)
+                selector.select(timeout)
+        if libpq is None:
+            self._connection.poll()
+            notices, self._connection.notifies = self._connection.notifies, []
+            return [each.payload for each in notices]
+        libpq.consume_input()
+        heard, self._heard = self._heard, []
+        return heard + [
+            each.extra.decode(self._connection.info.encoding) for each in iter(libpq.notifies, None)
+        ]
+
+
+def can_listen(engine: sa.Engine) -> bool:
+    return engine.driver in _DRIVERS

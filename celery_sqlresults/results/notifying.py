@@ -1,0 +1,37 @@
+"""Telling waiters that a row has been written. It is a hint, so it never fails the write."""
+
+import logging
+
+from sqlalchemy.exc import SQLAlchemyError
+
+from ..db import Database, Hot
+from ..db.dialects import notices
+from ..errors import describe
+from ..runtime import now
+
+logger = logging.getLogger(__name__)
+
+_QUIET = 0.5  # how long a writer believes that nobody listens
+
+
+class Notifier:
+    def __init__(self, database: Database, channel: str) -> None:
+        self._channel = channel
+        self._notify = Hot(database, notices.notification(channel))
+        self._notify_if_heard = Hot(database, notices.notification_if_heard(channel))
+        self._quiet_until = 0.0
+
+    def key(self, task_id: str) -> int:
+        return notices.task_key(self._channel, task_id)
+
+    def tell(self, task_id: str, is_awaited: bool | None) -> None:
+        """`is_awaited` is None if the write could not ask, as behind a pooler."""
+        try:
+            if is_awaited:
+                self._notify.run({"task_id": task_id})
+            elif is_awaited is None and now() >= self._quiet_until:
+                self._quiet_until = now() + _QUIET
+                if self._notify_if_heard.run({"task_id": task_id}).rows:
+                    self._quiet_until = 0
+        except (SQLAlchemyError, OSError) as error:
+            logger.debug("Waiters must poll for task %s: %s", task_id, describe(error))

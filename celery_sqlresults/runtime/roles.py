@@ -1,0 +1,24 @@
+"""On whose behalf code is running, which decides how long it may wait."""
+
+import enum
+from contextvars import ContextVar
+
+from celery._state import get_current_worker_task
+
+from .forks import this_process
+
+
+class Role(enum.Enum):
+    CLIENT = enum.auto()  # has a caller to answer
+    TASK = enum.auto()  # a task in a worker
+    LOOP = enum.auto()  # a worker's main loop, which must never stall
+    SERVICE = enum.auto()  # one of our threads, at work for a worker
+
+
+ROLE: ContextVar[Role | None] = ContextVar("role", default=None)
+
+
+def role() -> Role:
+    if (task := get_current_worker_task()) is not None and not task.request.is_eager:
+        return Role.TASK
+    return ROLE.get() or (Role.LOOP if this_process().is_pool_parent else Role.CLIENT)

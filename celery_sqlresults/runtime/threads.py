@@ -1,0 +1,81 @@
+"""Starting a thread and waiting on one, as a greenlet wherever gevent has the sockets."""
+
+import queue
+import sys
+import threading
+from collections.abc import Callable
+from contextvars import copy_context
+from importlib import import_module
+from typing import TypeVar
+
+from .clock import Deadline
+
+T = TypeVar("T")
+
+_GLANCE = 0.1  # how often a deadline is asked whether it was cut short
+
+
+def _is_green() -> bool:
+    """gevent's `patch_all(thread=False)` leaves real threads, and waiting on one stops the hub."""
+    monkey = sys.modules.get("gevent.monkey")
+    return monkey is not None and bool(monkey.is_module_patched("socket"))
+
+
+def start(name: str, work: Callable[[], object]) -> bool:
+    """False if there can be no thread, as while Python exits."""
+    if _is_green():
+        import_module("gevent").spawn(work)
+        return True
+    try:
+        threading.Thread(target=work, name=f"sqlresults-{name}", daemon=True).start()
+    except RuntimeError:
+        return False
+    return True
+
+
+class Bell:
+    """Wakes one sleeper. Not an Event, whose inner lock a signal's exception can leave held."""
+
+    def __init__(self) -> None:
+        self._rings: queue.SimpleQueue[None] = (
+            import_module("gevent.queue").Queue() if _is_green() else queue.SimpleQueue()
+        )
+
+    def ring(self) -> None:
+        self._rings.put(None)
+
+    def wait(self, seconds: float) -> bool:
+        """Whether it has rung since the last wait."""
+        try:
+            self._rings.get(timeout=min(max(seconds, 0), 3600))
+        except queue.Empty:
+            return False
+        while not self._rings.empty():
+            self._rings.get()
+        return True
+
+
+class Overdue(TimeoutError):
+    """A deadline passed with no answer."""
+
+
+def errand(work: Callable[[], T], deadline: Deadline) -> T:
+    """Do what cannot be interrupted, such as connecting, in a thread that can be left behind."""
+    done, answer, errors = Bell(), list[T](), list[BaseException]()
+
+    def run() -> None:
+        try:
+            answer.append(work())
+        except BaseException as error:
+            errors.append(error)
+        done.ring()
+
+    context = copy_context()
+    if deadline.left() and not start("errand", lambda: context.run(run)):
+        return work()
+    while not done.wait(min(deadline.left(), _GLANCE)):
+        if not deadline.left():
+            raise Overdue("the server did not answer in time")
+    if errors:
+        raise errors.pop()
+    return answer.pop()

@@ -1,0 +1,27 @@
+"""Celery's polling task, in a worker of ours: it hands the chord over to counting, and ends."""
+
+from celery import Celery
+from celery.canvas import Signature
+
+# The keyword argument by which a polling task shows that its chord has rows.
+MARK = "sqlresults"
+
+
+def take_over_polling_task(app: Celery) -> None:
+    task = app.tasks["celery.chord_unlock"]
+    if "run" in vars(task):
+        return
+    poll = task.run
+
+    def run(group_id: str, callback: Signature, *args: object, **kwargs: object) -> object:
+        if not kwargs.get(MARK):
+            return poll(group_id, callback, *args, **kwargs)
+        parts = app.backend.parts
+        try:
+            parts.retrier.briefly(lambda: parts.opening.take_over(group_id, callback))
+            parts.retrier.briefly(lambda: parts.counting.catch_up(group_id))
+        except Exception as error:
+            raise task.retry(exc=error) from error
+        return None
+
+    task.run = run
