@@ -54,6 +54,12 @@ class ThroughCelery:
     def store(self):
         return self.tasks.time_stores(STORES)
 
+    def greenlets(self):
+        if self.tasks.BACKEND.startswith(("sqlresults", "redis")):  # the others would open 200
+            command = [sys.executable, "-m", "benchmarks.greenlets"]
+            return float(subprocess.check_output(command))
+        return None
+
     def read(self):
         ids = iter(self.finished)
         return median_of(STORES, lambda: self.app.backend.get_task_meta(next(ids), cache=False))

@@ -9,21 +9,24 @@ import redis
 
 from tests.support.databases import REDIS
 
+from tests.support.relay import Relay
+
 from .common import SPAWN, new_id, print_row, scratch
 from .contenders import serve
 
 OURS = "sqlresults"
-# Method: (title, the peer that it is judged against, the highest ratio that is acceptable).
+# Method: (title, the peer that it is compared with).
 WORKS = {
-    "store_in_child": ("store, in a pool child", "psycopg", 1.75),
-    "store": ("store, never forked", "psycopg", 1.75),
-    "read": ("read", "psycopg", 2),
-    "finished_group": ("get() on a finished group of 1,000", "Redis", 0.25),
-    "round_trip": ("delay().get(), less the task", "Redis", 2),
-    "chord": ("chord of 10", "Redis", 1.25),
-    "running_group": ("group of 500 through a worker", "Redis", 1),
+    "store_in_child": ("store, in a pool child", "psycopg"),
+    "store": ("store, never forked", "psycopg"),
+    "read": ("read", "psycopg"),
+    "greenlets": ("2,000 stores from 200 greenlets", "Redis"),
+    "finished_group": ("get() on a finished group of 1,000", "Redis"),
+    "round_trip": ("delay().get(), less the task", "Redis"),
+    "chord": ("chord of 10", "Redis"),
+    "running_group": ("group of 500 through a worker", "Redis"),
 }
-POLLING_WORKS = {work: (WORKS[work][0], "db+", 0.2) for work in ("round_trip", "chord")}
+POLLING_WORKS = {work: (WORKS[work][0], "db+") for work in ("round_trip", "chord")}
 SLOW_MS = 5000  # work that takes longer is sampled in two rounds only
 
 
@@ -47,16 +50,15 @@ def contender(backend):
             client.delete(key)
 
 
-def measure(kind, peers, works, rounds):
+def measure(kind, peers, works, rounds, delay=0):
     schemes = {OURS: "sqlresults+", "db+": "db+", "Django": "django+", "psycopg": "bare"}
     samples = defaultdict(list)
     with contextlib.ExitStack() as stack:
         pipes = {}
         for name in (OURS, *peers):
-            url = (
-                REDIS if name == "Redis" else schemes[name] + stack.enter_context(scratch(kind)).url
-            )
-            pipes[name] = stack.enter_context(contender(url))
+            url = REDIS if name == "Redis" else stack.enter_context(scratch(kind)).url
+            url = stack.enter_context(Relay(url, delay)).url if delay else url
+            pipes[name] = stack.enter_context(contender(schemes.get(name, "") + url))
         for turn in range(rounds):
             names = list(pipes)
             for work in works:
@@ -74,9 +76,9 @@ def figure(value):
 
 def report(kind, samples, names, works):
     print(f"\n{kind}, in ms: median (lowest to highest round)\n")
-    print_row("Work", *names, "Ratio", "Target")
-    print_row(*["---"] * (len(names) + 3))
-    for work, (title, peer, target) in works.items():
+    print_row("Work", *names, "Ratio")
+    print_row(*["---"] * (len(names) + 2))
+    for work, (title, peer) in works.items():
         cells = [
             f"{figure(statistics.median(taken))} ({figure(min(taken))}-{figure(max(taken))})"
             if (taken := samples[work, name])
@@ -84,14 +86,13 @@ def report(kind, samples, names, works):
             for name in names
         ]
         ratio = statistics.median(samples[work, OURS]) / statistics.median(samples[work, peer])
-        verdict = "met" if ratio <= target else "missed"
-        print_row(title, *cells, f"{ratio:.2f} x {peer}", f"{target}: {verdict}")
+        print_row(title, *cells, f"{ratio:.2f} x {peer}")
 
 
 def draw(samples, names, path):
     from matplotlib import pyplot
 
-    works = list(WORKS)[3:]
+    works = list(WORKS)[4:]
     picture, panels = pyplot.subplots(len(works), figsize=(7, 6.5), layout="constrained")
     for work, panel in zip(works, panels, strict=True):
         shown = [name for name in names if name != "psycopg"][::-1]
@@ -108,12 +109,15 @@ def draw(samples, names, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=7)
-    parser.add_argument("--quick", action="store_true", help="only what the targets need")
+    parser.add_argument("--quick", action="store_true", help="only beside Redis and psycopg")
+    parser.add_argument("--delay", type=float, default=0, help="ms added to each round trip")
+    parser.add_argument("--only", nargs="+", choices=WORKS, default=WORKS)
     parser.add_argument("--chart", help="write a PNG there")
     options = parser.parse_args()
     peers = ["Redis", "psycopg"] if options.quick else ["db+", "Django", "Redis", "psycopg"]
-    samples = measure("postgresql", peers, WORKS, options.rounds)
-    report("PostgreSQL", samples, [OURS, *peers], WORKS)
+    works = {work: WORKS[work] for work in options.only}
+    samples = measure("postgresql", peers, works, options.rounds, options.delay / 1000)
+    report("PostgreSQL", samples, [OURS, *peers], works)
     if options.chart:
         draw(samples, [OURS, *peers], options.chart)
     for kind in () if options.quick else ("mariadb", "sqlite"):

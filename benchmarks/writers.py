@@ -7,17 +7,14 @@ import time
 
 from celery.app.task import Context
 
-from celery_sqlresults.db.dialects.postgresql import PostgreSQL
 
 from .common import app_for, new_id, print_row, scratch, timed
 
 WRITERS, SECONDS, ROUNDS = 32, 3, 5
-MODES = ("notification taken out", "nobody waiting", "somebody waiting")
+MODES = ("nobody waiting", "somebody waiting for another task")
 
 
-def write(url, mode, start, counts):
-    if mode == MODES[0]:
-        PostgreSQL.anyone_listening = lambda *_: None
+def write(url, start, counts):
     backend, count = app_for(url).backend, 0
     for _ in range(10):
         backend.mark_as_done(new_id(), 1)
@@ -33,15 +30,14 @@ def throughput(url, mode):
     fork, app, awaited = multiprocessing.get_context("fork"), app_for(url), new_id()
     assert app.backend
     start, counts = fork.Barrier(WRITERS), fork.Queue()
-    writers = [fork.Process(target=write, args=(url, mode, start, counts)) for _ in range(WRITERS)]
+    writers = [fork.Process(target=write, args=(url, start, counts)) for _ in range(WRITERS)]
     [writer.start() for writer in writers]
-    if mode == MODES[2]:
+    if mode == MODES[1]:
         threading.Thread(target=app.AsyncResult(awaited).get, args=[300]).start()
     total = sum(counts.get(timeout=300) for _ in writers)
     [writer.join() for writer in writers]
     app.backend.mark_as_done(awaited, 1)
-    while app.backend.parts.watcher._listener.hearing:
-        time.sleep(0.1)
+    app.backend.close()
     return total / SECONDS
 
 
@@ -50,6 +46,7 @@ def member_cost(app, size):
     chord_id, ids, body = new_id(), [new_id() for _ in range(size)], app.signature("body")
 
     def run():
+        app.backend.parts.presence.announce()  # as a worker would
         app.backend.apply_chord((chord_id, list(map(app.AsyncResult, ids))), body)
         for task_id in ids:
             app.backend.mark_as_done(task_id, 1, Context(id=task_id, group=chord_id, chord=body))
@@ -72,7 +69,6 @@ def main():
             app = app_for(f"sqlresults+{database.url}")
             for size in (1000, 10_000):
                 print_row(kind, f"chord of {size:,}", f"{member_cost(app, size):.2f} ms a member")
-            app.backend.parts.sweeper._own.clear()  # the database is about to go
 
 
 if __name__ == "__main__":

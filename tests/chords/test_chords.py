@@ -8,13 +8,10 @@ from celery.exceptions import ChordError
 
 from celery_sqlresults.chords import claims
 from tests.conftest import app_for
-from tests.support.members import Members
+from tests.support.members import Members, rows_left
 from tests.support.servers import wait_until
 
 
-def rows_left(database):
-    tables = "celery_taskmeta_chords", "celery_taskmeta_members"
-    return sum(database.scalar(f"SELECT count(*) FROM {table}") for table in tables)
 
 
 def lazily(signatures):
@@ -31,7 +28,9 @@ SHAPES = {
     "empty": (lambda t: [], []),
     "generator": (lambda t: (t.echo.s(n) for n in range(4)), [0, 1, 2, 3]),
     "generator of chains and chords": (
-        lambda t: lazily([t.echo.s(1) | t.add.s(1), chord([t.echo.s(3)], t.echo.s()), t.quiet.s(4)]),
+        lambda t: lazily(
+            [t.echo.s(1) | t.add.s(1), chord([t.echo.s(3)], t.echo.s()), t.quiet.s(4)]
+        ),
         [2, [3], 4],
     ),
     "generator of chords with chains and groups as bodies": (

@@ -16,6 +16,7 @@ from kombu.exceptions import ContentDisallowed, DecodeError, EncodeError
 
 import celery_sqlresults
 from celery_sqlresults import DatabaseBackend, Task, TaskExtended, ValueTooLargeError
+from celery_sqlresults.errors import ReportedError
 from celery_sqlresults.models import utcnow
 from tests.conftest import app_for
 from tests.support.servers import MariaDB, Postgres
@@ -493,3 +494,25 @@ def test_public_names_resolve_and_the_command_plugin_is_light():
     assert all(getattr(celery_sqlresults, name) for name in celery_sqlresults.__all__)
     code = "import sys, celery_sqlresults.cli; print({'sqlalchemy', 'alembic'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+@pytest.mark.on("sqlite")
+@pytest.mark.parametrize("meta", [{"step": 2}, "text", [1], 7, None])
+def test_failure_reported_with_a_plain_value_is_a_failure_that_holds_it(app, backend, meta):
+    backend.store_result("t", meta, "FAILURE")
+    assert (app.AsyncResult("t").state, app.AsyncResult("t").result.args) == ("FAILURE", (meta,))
+    with pytest.raises(ReportedError):
+        app.GroupResult("g", [app.AsyncResult("t")]).get(timeout=60)
+
+
+@pytest.mark.on("postgresql")
+@pytest.mark.parametrize("named", [None, "logical"])
+def test_schema_translation_is_followed(make_app, database, named):
+    options = {"execution_options": {"schema_translate_map": {named: "tenant"}}}
+    schemas = {"task": named, "group": named}
+    app = make_app(database_engine_options=options, database_table_schemas=schemas)
+    app.backend.mark_as_done("t", 1)
+    assert (app.AsyncResult("t").get(timeout=60), database.tables()) == (1, set())
+    assert database.scalar("SELECT task_id FROM tenant.celery_taskmeta") == "t"
+    with app.backend.ResultSession() as session:
+        assert session.query(app.backend.task_cls).count() == 1

@@ -18,6 +18,7 @@ def parse():
     parser = argparse.ArgumentParser(prog="python -m tests.soak", description=__doc__)
     add = parser.add_argument
     add("database", choices=DATABASES)
+    add("--driver", help="such as pymysql (default: the one that the backend prefers)")
     add("--seed", type=int, default=1, help="fixes the jobs and the faults (default: 1)")
     add("--tasks", type=int, default=50_000, help="executions, at least (default: 50000)")
     add("--faults", type=int, default=50, help="faults to inject (default: 50)")
@@ -48,6 +49,9 @@ def soak(options, folder):
 
 def main():
     options, start = parse(), now()
+    if not DATABASES[options.database].available():
+        print(f"SKIPPED: no {options.database} server is installed")
+        return 0
     for signum in (signal.SIGTERM, signal.SIGHUP):  # unwind, so that the servers are stopped
         signal.signal(signum, lambda number, _: sys.exit(128 + number))
     folder = Path(tempfile.mkdtemp(prefix="sqlresults-soak-"))

@@ -22,6 +22,7 @@ app.conf.update(
     task_acks_late=True,
     task_reject_on_worker_lost=True,
     task_track_started=True,
+    database_outage_timeout=config["outage_timeout"],
     database_cleanup_batch_size=20,  # so that each cleanup takes several batches
     worker_enable_remote_control=False,
     worker_lost_wait=1,

@@ -40,7 +40,7 @@ def success_never_changes(history):
     for task_id, notes in history.done.items():
         first = next((note for note in notes if note.state == "SUCCESS"), None)
         state, value = history.row(task_id)
-        if first and state == "SUCCESS":
+        if first and state == "SUCCESS" and task_id not in history.handed_over:
             for run in history.runs[task_id]:
                 if run.time > first.time and run.mark in value:
                     yield f"{task_id} stored run {first.mark}, and the later {run.mark} replaced it"
@@ -139,6 +139,8 @@ def everything_was_exercised(history):
             for job in repeated
             for task_id, spec in job.tasks.items()
         ),
+        "an outcome kept by the broker": history.handed_over
+        or not any(each.kind == "shut-down-in-outage" for each in events["outage"]),
         "both sorts of waiter": len({wake.waiter for wake in events["woke"]}) == 2,
         "a chord's body sent and its row deleted": any(
             history.publishes[note.chord] for note in events["delete"]

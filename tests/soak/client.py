@@ -1,6 +1,7 @@
 """A client process: lanes that each send a job and wait for it, in threads and in asyncio."""
 
 import asyncio
+import contextlib
 import itertools
 import sys
 import time
@@ -27,17 +28,30 @@ def stopping():
     return (folder / "stop").exists() or now() > config["deadline"]
 
 
+@contextlib.contextmanager
+def excused(call):
+    """For a call that is documented to give up in an outage. The checker asks for the outage."""
+    start = now()
+    try:
+        yield
+    except OUTAGE_ERRORS as error:
+        if now() > config["deadline"]:
+            raise
+        ledger.note("gave up", call=call.__name__, start=start, error=repr(error)[:300])
+
+
 def insist(call, *args):
-    """Repeat a call that is documented to give up in an outage. The checker asks for the outage."""
     while True:
-        start = now()
-        try:
+        with excused(call):
             return call(*args)
-        except OUTAGE_ERRORS as error:
-            if now() > config["deadline"]:
-                raise
-            ledger.note("gave up", call=call.__name__, start=start, error=repr(error)[:300])
-            time.sleep(0.1)
+        time.sleep(0.1)
+
+
+async def insist_async(call, *args):
+    while True:
+        with excused(call):
+            return await call(*args)
+        await asyncio.sleep(0.1)
 
 
 def send(job):
@@ -75,7 +89,7 @@ def thread_lane(name):
     for job in lane(name):
         result, start = begin(job), now()
         try:
-            value = result.get(config["patience"])
+            value = insist(result.get, config["patience"])
         except Exception as error:
             end(job, "thread", start, error=error)
         else:
@@ -86,7 +100,7 @@ async def asyncio_lane(name):
     for job in lane(name):
         result, start = await asyncio.to_thread(begin, job), now()
         try:
-            value = await celery_sqlresults.wait(result, config["patience"])
+            value = await insist_async(celery_sqlresults.wait, result, config["patience"])
         except Exception as error:
             end(job, "asyncio", start, error=error)
         else:

@@ -19,6 +19,7 @@ class History:
         self.wakes = index(events["woke"], "name")
         self.publishes = index(events["publish"], "chord")
         self.gauges = index(events["gauge"], "role")
+        self.handed_over = {note.id for note in events["handed over"]}
         self._deletes = index(events["delete"], "chord")
         self._kills = index(events["kill"], "victim")
         self._runs_by_pid = index(events["ran"], "pid")

@@ -11,6 +11,7 @@ from celery import signals
 
 from celery_sqlresults import DatabaseBackend
 from celery_sqlresults.chords.store import ChordStore
+from celery_sqlresults.outcomes import Mailbox
 
 from .jobs import PlannedFailure, chord_of
 from .ledger import now
@@ -96,10 +97,10 @@ def install(folder, ledger):
                 _die(ledger, "kill-after-slow-publish")
             spring(folder, ledger, "kill-after-publish")
 
-    count, delete = DatabaseBackend.on_chord_part_return, ChordStore.delete
+    count, delete, send = DatabaseBackend.on_chord_part_return, ChordStore.delete, Mailbox.send
 
     def counting(*args, **kwargs):
-        spring(folder, ledger, "kill-before-count")
+        spring(folder, ledger, "kill-before-claim")
         return count(*args, **kwargs)
 
     def deleting(self, chord_id):
@@ -107,4 +108,10 @@ def install(folder, ledger):
         ledger.note("delete", chord=chord_id)  # closes the window in which a body may repeat
         return deleted
 
+    def sending(self, outcome):
+        send(self, outcome)
+        if outcome:
+            ledger.note("handed over", id=outcome.row["task_id"])
+
     DatabaseBackend.on_chord_part_return, ChordStore.delete = counting, deleting
+    Mailbox.send = sending

@@ -27,6 +27,7 @@ def print_figures(history):
         "longest wait": f"{longest:.1f} s",
         "slowest waking": f"{max(delays, default=0):.1f} s after the result, outages apart",
         "faults": _tally(fault.kind for fault in events["outage"] + events["kill"]),
+        "kept by the broker": f"{len(events['handed over'])} outcomes",
         "calls tried again": _tally(note.call for note in events["gave up"]),
         "duplicate bodies": f"{sum(window for window, _ in repeats)} explained by the window, "
         f"{sum(killed for _, killed in repeats)} by the body's own child being killed",

@@ -11,12 +11,15 @@ from pathlib import Path
 
 import redis
 
-from tests.support.servers import HOST, MariaDB, PgBouncer, Postgres, Server
+from tests.support.servers import HOST, MariaDB, MySQL, PgBouncer, Postgres, Server
+
+from tests.support import citus
+from tests.support.broker import Broker
 
 from .ledger import Ledger, now
 
 ROOT = Path(__file__).parents[2]
-DATABASES = {"postgresql": Postgres, "mariadb": MariaDB}
+DATABASES = {"postgresql": Postgres, "mariadb": MariaDB, "mysql": MySQL, "citus": citus.CitusCluster}
 # Name -> pool, concurrency, and whether it goes through PgBouncer where there is one.
 WORKERS = {
     "prefork-a": ("prefork", 2, False),
@@ -25,35 +28,15 @@ WORKERS = {
     "gevent": ("gevent", 8, False),
 }
 
+# The longer outages outlast the patience of two workers and the time limits of a third.
+HASTY = ("prefork-a", "gevent")
+OPTIONS = {"prefork-b": ("--soft-time-limit=5", "--time-limit=12")}
+
 
 class Aborted(Exception):
     """The run cannot go on."""
 
 
-class Broker(Server):
-    binaries = ("redis-server",)
-
-    def __init__(self):
-        super().__init__({})
-        self.url = f"redis://{HOST}:{self.port}/0"
-
-    def backlog(self):
-        """Messages that are queued, or delivered and not yet acknowledged."""
-        with redis.Redis.from_url(self.url) as client:
-            return sum(client.pipeline().llen("celery").hlen("unacked").execute())
-
-    def _initialize(self):
-        pass
-
-    def _command(self):
-        return ["redis-server", "--bind", HOST, "--port", self.port, "--save", ""]
-
-    def _ready(self):
-        try:
-            self.backlog()
-        except redis.ConnectionError:
-            return False
-        return True
 
 
 class Stage(contextlib.ExitStack):
@@ -61,28 +44,38 @@ class Stage(contextlib.ExitStack):
         super().__init__()
         self.options, self.folder, self.ledger = options, folder, Ledger(folder)
         self.deadline = now() + options.max_seconds
-        self.bouncer = None
+        self.bouncer, self.nodes = None, []
         self.workers, self.clients = {}, {}
         self.pooled = set()
 
     def start(self):
         self.broker = self.enter_context(Broker())
-        self.database = self._serve(DATABASES[self.options.database](), "database")
+        server = DATABASES[self.options.database]()
+        if isinstance(server, citus.CitusCluster):
+            cluster = self.enter_context(server)
+            self.database, self.nodes = cluster.coordinator, cluster.workers
+            citus.distribute(cluster.url)
+        else:
+            self.database = self._serve(server, "database")
         if isinstance(self.database, Postgres):
             # By default PgBouncer would prolong each of the server's outages by up to 15 s.
             self.bouncer = self._serve(PgBouncer(self.database, server_login_retry=1), "pgbouncer")
-        for name, (pool, concurrency, pooled) in WORKERS.items():
-            self.workers[name] = self._spawn(
-                name,
-                pooled,
-                *("celery", "-q", "-A", "tests.soak.app", "worker", "-n", f"{name}@soak"),
-                *("-P", pool, "-c", str(concurrency), "-l", "warning"),
-                *("--without-mingle", "--without-gossip", "--without-heartbeat"),
-            )
+        for name in WORKERS:
+            self.start_worker(name)
         ready = [self.folder / f"ready-{name}" for name in WORKERS]
         self.wait(lambda: all(path.exists() for path in ready), "the workers to start")
         for name, pooled, *duties in (("client-a", False), ("client-b", True, "janitor")):
             self.clients[name] = self._spawn(name, pooled, "tests.soak.client", name, *duties)
+
+    def start_worker(self, name):
+        pool, concurrency, pooled = WORKERS[name]
+        self.workers[name] = self._spawn(
+            name,
+            pooled,
+            *("celery", "-q", "-A", "tests.soak.app", "worker", "-n", f"{name}@soak"),
+            *("-P", pool, "-c", str(concurrency), "-l", "warning", *OPTIONS.get(name, ())),
+            *("--without-mingle", "--without-gossip", "--without-heartbeat"),
+        )
 
     def wait(self, condition, what):
         while not condition():
@@ -127,10 +120,12 @@ class Stage(contextlib.ExitStack):
     def _spawn(self, name, pooled, *arguments):
         if pooled and self.bouncer:
             self.pooled.add(name)
+        url = (self.bouncer if name in self.pooled else self.database).url
         config = {
             "folder": str(self.folder),
             "broker": self.broker.url,
-            "url": (self.bouncer if name in self.pooled else self.database).url,
+            "url": url.replace(":", f"+{self.options.driver}:", 1) if self.options.driver else url,
+            "outage_timeout": 1.5 if name in HASTY else 300,
             "seed": self.options.seed,
             "sabotage": self.options.sabotage,
             "deadline": self.deadline,
@@ -154,7 +149,7 @@ class Stage(contextlib.ExitStack):
 
 
 def _end(process):
-    if process.returncode != 0:  # only a client ends well, and it has no children
+    if process.returncode != 0:  # or else it has ended well, and its children before it
         with contextlib.suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
     process.wait()

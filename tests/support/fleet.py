@@ -15,7 +15,7 @@ import psutil
 
 from examples import folder_broker
 
-from .databases import REDIS, is_listening, require
+from .databases import RABBITMQ, REDIS, is_listening, require
 from .servers import wait_until
 from .workload import make_app
 
@@ -35,12 +35,12 @@ def celery(*arguments, env=None, **options):
 
 
 class Fleet:
-    def __init__(self, url, folder, generic=False, **conf):
+    def __init__(self, url, folder, generic=False, rabbitmq=False, **conf):
         self.folder = folder
         self._processes = []
         self._prefix = f"sqlresults-{uuid.uuid4().hex}:"
         self.conf = {
-            **self._broker(),
+            **(self._rabbitmq() if rabbitmq else self._broker()),
             "result_backend": f"sqlresults+{url}",
             "test_folder": str(folder),
             "test_generic": generic,
@@ -49,6 +49,14 @@ class Fleet:
         }
         self.app = make_app(self.conf)
         self.tasks = SimpleNamespace(**self.app.tasks)
+
+    def _rabbitmq(self):
+        require(is_listening(RABBITMQ), "RabbitMQ")
+        return {
+            "broker_url": RABBITMQ,
+            "task_default_queue": self._prefix.rstrip(":"),
+            "worker_enable_remote_control": False,
+        }
 
     def _broker(self):
         if is_listening(REDIS):
@@ -66,6 +74,8 @@ class Fleet:
                 os.killpg(process.pid, signal.SIGKILL)
             process.wait()
         print(self.log()[-6000:])  # pytest shows it if the test failed
+        if self.conf["broker_url"] == RABBITMQ:
+            self._delete_queues()
         self.app.close()
         if is_listening(REDIS):
             import redis
@@ -73,6 +83,22 @@ class Fleet:
             with redis.Redis.from_url(REDIS) as client:
                 for key in client.scan_iter(self._prefix + "*", 1000):
                     client.delete(key)
+
+    def _delete_queues(self):
+        with self.app.connection_for_write() as connection:
+            channel, name = connection.default_channel, self.conf["task_default_queue"]
+            channel.exchange_delete(name)
+            for queue in (name, self.app.backend.parts.mailbox.queue.name):
+                channel.queue_delete(queue)
+
+    def kept(self):
+        """How many outcomes are waiting in the broker."""
+        mailbox = self.app.backend.parts.mailbox
+        with mailbox.connected() as connection:
+            return mailbox.queue(connection).queue_declare().message_count
+
+    def wait_logged(self, words, count=1):
+        wait_until(lambda: self.log().count(words) >= count, f"{count} of {words!r} in the log")
 
     def start(self, *arguments, release=None, **conf):
         environment = release_environment(release) if release else dict(os.environ)
@@ -121,9 +147,3 @@ class Fleet:
         return self.noted(label)
 
 
-def our_threads():
-    """The names of the backend's threads in this process."""
-    names = (thread.name for thread in threading.enumerate())
-    return sorted(
-        name.removeprefix("sqlresults-") for name in names if name.startswith("sqlresults-")
-    )

@@ -22,3 +22,8 @@ class Members:
 
     def succeed(self, index, value):
         self.app.backend.mark_as_done(self.ids[index], value, self.request(index))
+
+
+def rows_left(database):
+    tables = "celery_taskmeta_chords", "celery_taskmeta_members"
+    return sum(database.scalar(f"SELECT count(*) FROM {table}") for table in tables)

@@ -6,8 +6,8 @@ import signal
 import time
 from pathlib import Path
 
-from celery import Celery, group
-from celery.exceptions import SoftTimeLimitExceeded
+from celery import Celery, group, signals
+from celery.exceptions import Ignore, SoftTimeLimitExceeded
 
 
 def use_generic_dialect(patch):
@@ -49,6 +49,10 @@ def make_app(conf):
         return value
 
     @task()
+    def tag(*before, label):
+        return [label, *before]
+
+    @task()
     def total(numbers):
         return sum(numbers)
 
@@ -85,6 +89,19 @@ def make_app(conf):
             time.sleep(0.01)
         note("left", value)
         return value
+
+    @task()
+    def gated_failure(gate):
+        raise KeyError(gated.run(gate, "boom"))
+
+    @task()
+    def big(size):
+        return "x" * size
+
+    @task(bind=True)
+    def fail_with_meta(self):
+        self.update_state(state="FAILURE", meta={"step": 2})
+        raise Ignore
 
     @task()
     def nap(seconds, value=None):
@@ -139,6 +156,20 @@ def make_app(conf):
             owner = parts.chord_rows if hasattr(parts.chord_rows, method) else parts.ending
             setattr(owner, method, lambda *_: os.kill(os.getpid(), signal.SIGKILL))
         return value
+
+    if delay := conf.get("test_publish_delay"):
+
+        @signals.before_task_publish.connect(weak=False)
+        def publish_slowly(**_):
+            time.sleep(delay)
+
+    if conf.get("test_batches"):
+        from celery_batches import Batches
+
+        @task(base=Batches, flush_every=2, flush_interval=0.1)
+        def batched(requests):
+            for request in requests:
+                app.backend.mark_as_done(request.id, request.args[0], request=request)
 
     return app
 

@@ -11,10 +11,11 @@ from celery import chain, group
 from celery.exceptions import TaskRevokedError, TimeoutError
 
 from celery_sqlresults import wait
-from celery_sqlresults.waiting import listener, watcher
+from celery_sqlresults.waiting import joining, listener, watcher
 from tests.conftest import app_for
 from tests.fixtures.load import load
-from tests.support.servers import free_port, wait_until
+from tests.support.servers import PgBouncer, Postgres, free_port, wait_until
+from tests.support.members import Members
 
 
 def results(app, ids):
@@ -298,3 +299,79 @@ def test_result_that_cannot_be_stored_fails_the_task(fleet):
 
 def test_soft_time_limit_reaches_a_task_in_the_middle_of_a_progress_write(fleet):
     assert fleet.tasks.report_until_stopped.delay().get(timeout=60) == "stopped"
+
+
+@pytest.mark.on("sqlite")
+def test_group_takes_an_id_twice_and_a_plain_result_set(app, backend):
+    backend.mark_as_done("a", 1)
+    assert results(app, "aa").get(timeout=60) == [1, 1]
+    nested = app.ResultSet([app.ResultSet([app.AsyncResult("a")]), app.AsyncResult("a")])
+    assert nested.get(timeout=60) == [[1], 1]
+
+
+@pytest.mark.on("postgresql")
+def test_failed_parents_cost_no_more_than_their_number(app, backend, database, monkeypatch):
+    database.sql(
+        "INSERT INTO celery_taskmeta (id, task_id, status) "
+        "SELECT n, 'first' || n, 'REVOKED' FROM generate_series(1, 4000) n"
+    )
+    chains = [app.AsyncResult(f"last{n}", parent=app.AsyncResult(f"first{n}")) for n in range(1, 4001)]
+    keys = []
+    monkeypatch.setattr(joining, "checked_key", lambda key: keys.append(key) or key)
+    outcomes = app.GroupResult("g", chains).get(timeout=60, propagate=False)
+    assert [isinstance(each, Exception) for each in outcomes] == [True] * 4000
+    assert len(keys) < 5 * 4000
+
+
+@pytest.mark.on("postgresql")
+def test_one_waiters_stalled_read_or_bad_id_costs_no_other(make_app, background):
+    entered, release = threading.Event(), threading.Event()
+
+    def stall_big_reads(engine):
+        @sa.event.listens_for(engine, "before_execute")
+        def stall(_connection, _statement, _many, parameters, _options):
+            if len(parameters.get("ids", ())) > 1000:
+                entered.set()
+                release.wait(60)
+
+    options = {"connect_args": {"client_encoding": "latin1"}}
+    app = make_app(database_engine_callback=stall_big_reads, database_engine_options=options)
+    big = background.submit(results(app, map(str, range(2000))).get, 0.1)
+    try:
+        entered.wait(60)
+        small = background.submit(app.AsyncResult("t").get, 60)
+        with pytest.raises(ValueError, match="latin"):
+            app.AsyncResult("\u20ac").get(timeout=60)
+        app.backend.mark_as_done("t", 1)
+        assert (small.result(30), big.done()) == (1, False)
+    finally:
+        release.set()
+
+
+GREENLETS = """
+from gevent import monkey; monkey.patch_all(thread=False)
+import sys, celery, gevent
+app = celery.Celery(backend="sqlresults+" + sys.argv[1])
+gevent.spawn_later(0.2, app.backend.mark_as_done, "t", 7)
+print(app.AsyncResult("t").get())
+"""
+
+
+@pytest.mark.on("sqlite", "postgresql", "mariadb")
+def test_wait_lets_other_greenlets_run_without_patched_threads(database):
+    command = [sys.executable, "-c", GREENLETS, database.url]
+    assert subprocess.check_output(command, timeout=60) == b"7\n"
+
+
+def test_writer_behind_a_pooler_takes_no_lock_and_still_wakes(private, background, statements, monkeypatch):
+    monkeypatch.setattr(watcher.Subscription, "next_read", lambda _: time.monotonic() + 999)
+    server = private(Postgres)
+    direct = app_for(server.url)
+    waiting = background.submit(direct.AsyncResult("t").get, 90)
+    wait_until(lambda: any(each.is_heard for each in watcher_of(direct)._subscriptions), "listening")
+    pooled = app_for(private(PgBouncer, server).url, database_engine_callback=statements)
+    pooled.backend.mark_as_done("t", 1)
+    assert waiting.result(60) == 1
+    Members(pooled, 1).succeed(0, 1)
+    assert pooled.backend.get_result("t") == 1
+    assert [each for each in statements if "advisory" in each] == []

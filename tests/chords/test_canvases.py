@@ -1,0 +1,118 @@
+"""Random canvases give what db+ and the Redis backend give, wherever those two agree.
+
+TEST_CANVASES sets how many, and TEST_SEED the first seed.
+"""
+
+import contextlib
+import os
+import random
+import time
+from collections import Counter
+
+import pytest
+from celery import chain, chord, group
+from celery.exceptions import TimeoutError
+
+from tests.support.databases import REDIS, empty_database, is_listening, require
+from tests.support.fleet import Fleet
+from tests.support.members import rows_left
+from tests.support.servers import wait_until
+
+COUNT = int(os.environ.get("TEST_CANVASES", "36"))
+FIRST = int(os.environ.get("TEST_SEED", "0"))
+BATCH = 50
+HUNG, FAILED = "hung", "failed"
+
+
+def canvas(tasks, seed):
+    dice, serial = random.Random(seed), iter(range(10**6))
+
+    def task():
+        n, roll = next(serial), dice.random()
+        if roll < 0.06:
+            return tasks.fail.si()
+        if roll < 0.12:
+            return tasks.replace.si(tasks.echo.si(n))
+        if roll < 0.16:
+            return tasks.replace.si(group([tasks.echo.si(n), tasks.echo.si(-n)]))
+        return tasks.tag.s(label=n)
+
+    def several(depth, least):
+        return [node(depth - 1) for _ in range(dice.randint(least, 3))]
+
+    def node(depth):
+        kind = dice.choice(["task", "chain", "group", "chord", "chord"] if depth else ["task"])
+        if kind == "chain":
+            return chain(*several(depth, 2))
+        if kind == "group":
+            return group(several(depth, 2))
+        if kind == "task":
+            return task()
+        header, body = several(depth, 1), node(dice.choice([0, 0, depth - 1]))
+        made = chord((each for each in header) if dice.random() < 0.3 else header, body)
+        if not body.subtask_type and dice.random() < 0.5:
+            body.link_error(tasks.record.si(next(serial), f"errback {seed}"))
+        return made
+
+    return node(dice.choice([1, 2, 2, 3]))
+
+
+def plain(value):
+    if isinstance(value, list):
+        return [plain(each) for each in value]
+    return FAILED if isinstance(value, Exception) else value
+
+
+def send(fleet, seeds):
+    fleet.app.set_current()
+    sent = {}
+    for seed in seeds:
+        with contextlib.suppress(Exception):  # Celery cannot send every canvas
+            sent[seed] = canvas(fleet.tasks, seed).apply_async()
+    return sent
+
+
+def outcomes(sent, patience):
+    """A wait is given up once the whole batch has been still for `patience` seconds."""
+    found, last_news = {}, time.monotonic()
+    while len(found) < len(sent) and time.monotonic() < last_news + patience:
+        for seed in sent.keys() - found.keys():
+            with contextlib.suppress(TimeoutError):
+                found[seed] = plain(sent[seed].get(timeout=0.02, interval=0.02, propagate=False))
+                last_news = time.monotonic()
+    return {seed: found.get(seed, HUNG) for seed in sent}
+
+
+@pytest.mark.on("postgresql")
+@pytest.mark.timeout(180 + 3 * COUNT)
+def test_random_canvases_agree_with_the_peers(database, make_fleet, kind, tmp_path):
+    require(is_listening(REDIS), "Redis")
+    ours = make_fleet(database)
+    with contextlib.ExitStack() as stack:
+        theirs = stack.enter_context(empty_database(kind, tmp_path)).engine.url
+        peers = []
+        for name, url in {"db": f"db+{theirs.render_as_string(False)}", "redis": REDIS}.items():
+            (folder := tmp_path / name).mkdir()
+            conf = {"result_backend": url, "result_expires": 600, "result_chord_retry_interval": 0.3}
+            conf["result_backend_transport_options"] = {"global_keyprefix": f"{folder}:"}
+            peers.append(stack.enter_context(Fleet("", folder, **conf)))
+        for fleet in (ours, *peers):
+            assert fleet.app.backend
+            fleet.worker("-l", "info", concurrency=1)
+        compared, wrong = 0, {}
+        for first in range(FIRST, FIRST + COUNT, BATCH):
+            seeds = range(first, min(first + BATCH, FIRST + COUNT))
+            sent = [send(fleet, seeds) for fleet in (ours, *peers)]
+            mine, db_plus, redis = map(outcomes, sent, (20, 3, 1))
+            for seed in db_plus.keys() & redis.keys():
+                agreed = db_plus[seed] == redis[seed] != HUNG
+                compared += agreed
+                ends = db_plus[seed] != HUNG or redis[seed] != HUNG
+                if (agreed and mine.get(seed) != redis[seed]) or (ends and mine.get(seed) == HUNG):
+                    wrong[seed] = mine.get(seed), db_plus[seed], redis[seed]
+            for seed in seeds:
+                if max(Counter(ours.noted(f"errback {seed}")).values(), default=0) > 1:
+                    wrong[seed] = "an errback ran twice"
+            hung = [seed for seed in mine if mine[seed] == HUNG]
+            print(f"To seed {seeds[-1]}: {compared} compared, hung {hung}, wrong {wrong}")
+    assert (wrong, compared > COUNT / 2) == ({}, True)
