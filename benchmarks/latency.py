@@ -8,7 +8,6 @@ from collections import defaultdict
 import redis
 
 from tests.support.databases import REDIS
-
 from tests.support.relay import Relay
 
 from .common import SPAWN, new_id, print_row, scratch

@@ -7,7 +7,6 @@ import time
 
 from celery.app.task import Context
 
-
 from .common import app_for, new_id, print_row, scratch, timed
 
 WRITERS, SECONDS, ROUNDS = 32, 3, 5

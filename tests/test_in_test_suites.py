@@ -1,6 +1,5 @@
 """What the users' own test suites and tracing need."""
 
-import gc
 import subprocess
 import sys
 import threading

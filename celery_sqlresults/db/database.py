@@ -73,20 +73,28 @@ class Database:
         suspect_after: float = SUSPECT_OTHER,
     ) -> T:
         """Lease a connection for `work`, which must be safe to repeat."""
-        attempt = partial(self._attempt, work, transaction)
+        attempt, pool = partial(self._attempt, work, transaction), self.engine.pool
         try:
-            try:
-                pool = self.engine.pool
-                if isinstance(pool, LeasePool) and pool.has_ready(self.dialect.fileno):
-                    outcome = attempt(suspect_after, first=True)
-                else:
-                    outcome = in_time(partial(attempt, math.inf, first=True))
-            except _Dropped:
-                self.upkeep.close_idle()  # they have probably met the same fate
-                outcome = in_time(partial(attempt, math.inf, first=False))
+            if isinstance(pool, LeasePool) and pool.has_ready(self.dialect.fileno):
+                return self._noting_outages(partial(attempt, suspect_after, first=True))
+            return self.in_time(partial(attempt, math.inf, first=True))
+        except _Dropped:
+            self.upkeep.close_idle()  # they have probably met the same fate
+        return self.in_time(partial(attempt, math.inf, first=False))
+
+    def in_time(self, work: Callable[[], T]) -> T:
+        """Call `work`, which may have to connect, within the caller's deadline if there is one."""
+        deadline = DEADLINE.get()
+        return self._noting_outages(partial(threads.errand, work, deadline) if deadline else work)
+
+    def _noting_outages(self, work: Callable[[], T]) -> T:
+        try:
+            outcome = work()
         except exc.DBAPIError as error:
-            if self.dialect.classify(error) in _outages():
-                self._note_outage(error)
+            moment = now()
+            # setdefault is atomic, so one thread logs.
+            if self._is_outage(error) and self._outage.setdefault("since", moment) is moment:
+                logger.warning("The result database is unavailable: %s", describe(error))
             raise
         if self._outage and (since := self._outage.pop("since", None)):
             logger.warning("The result database is back after %.1f s.", now() - since)
@@ -192,8 +200,7 @@ class Database:
     def is_passing(self, error: BaseException) -> bool:
         """Whether this caller should try again. A worker also waits for an operator."""
         if isinstance(error, exc.DBAPIError):
-            fault = self.dialect.classify(error)
-            return fault is Fault.CONTENDED or fault in _outages()
+            return self._is_outage(error) or self.dialect.classify(error) is Fault.CONTENDED
         if isinstance(error, SchemaError):
             return role() is not Role.CLIENT
         return isinstance(error, exc.TimeoutError | exc.DisconnectionError | OSError)
@@ -205,10 +212,10 @@ class Database:
         self.upkeep.close()
         self._watchdog.close()
 
-    def _note_outage(self, error: exc.DBAPIError) -> None:
-        moment = now()
-        if self._outage.setdefault("since", moment) is moment:  # atomic, so one thread logs
-            logger.warning("The result database is unavailable: %s", describe(error))
+    def _is_outage(self, error: exc.DBAPIError) -> bool:
+        fault = self.dialect.classify(error)
+        needs_operator = fault in (Fault.REFUSED, Fault.OUTDATED)
+        return fault is Fault.UNAVAILABLE or (needs_operator and role() is not Role.CLIENT)
 
     def _on_invalidate(
         self, _connection: object, _record: object, error: BaseException | None
@@ -216,18 +223,6 @@ class Database:
         # While a connection is handed back, SQLAlchemy logs an exception and does not raise it.
         if isinstance(error, SoftTimeLimitExceeded):
             self._local.time_limit = error
-
-
-def in_time(work: Callable[[], T]) -> T:
-    """Call `work`, which may have to connect, within the caller's deadline if there is one."""
-    deadline = DEADLINE.get()
-    return work() if deadline is None else threads.errand(work, deadline)
-
-
-def _outages() -> tuple[Fault, ...]:
-    if role() is Role.CLIENT:
-        return (Fault.UNAVAILABLE,)
-    return Fault.UNAVAILABLE, Fault.REFUSED, Fault.OUTDATED
 
 
 def _is_lost(error: BaseException) -> bool:

@@ -113,9 +113,7 @@ class Lanes:
     def submit(self, task_id: str, job: Callable[[], None]) -> None:
         is_behind = not self._outboxes[hash(task_id) % _LANES].submit(job, task_id)
         if is_behind and not self._is_behind:
-            logger.warning(
-                "The result table is locked or slow, so tasks do not wait for their progress."
-            )
+            logger.warning("The result table is held up, so tasks do not wait for their progress.")
         self._is_behind = is_behind
 
     def close(self) -> None:

@@ -10,7 +10,6 @@ from celery import states
 
 from ..config import Place
 from ..db import Database, Hot
-from ..db.database import in_time
 from ..db.dialects import Citus, Dialect
 from ..encoding.metas import Row, checksum
 from ..models import Model, Task, TaskExtended, TaskSet
@@ -47,12 +46,12 @@ class Store:
     @property
     def layout(self) -> Layout:
         if self.schema.known is None:
-            return in_time(partial(self.schema.layout, self._auto_migrate))
+            return self.database.in_time(partial(self.schema.layout, self._auto_migrate))
         return self.schema.layout(self._auto_migrate)
 
     def mend(self) -> None:
         """Look at the tables again, since they may not be as they were."""
-        in_time(partial(self.schema.recheck, self._auto_migrate))
+        self.database.in_time(partial(self.schema.recheck, self._auto_migrate))
 
     @property
     def dialect(self) -> Dialect:

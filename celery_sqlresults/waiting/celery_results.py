@@ -23,7 +23,8 @@ def install() -> None:
 
 
 def _leave_parents_to_the_wait(self: AsyncResult) -> None:
-    if self._cache or waits_of(self.backend) is None:
+    waits = waits_of(self.backend)
+    if self._cache or waits is None or any(map(waits.elsewhere, self._parents())):
         _reraise_parent_error(self)
 
 

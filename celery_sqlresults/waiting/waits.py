@@ -57,14 +57,14 @@ class Waits:
         """The join, and the index of each entry as it is completed."""
         if options.timeout is not None:
             ends = now() + options.timeout
-        for leaf in self._elsewhere(group):  # once fetched, its result is cached
+        for leaf in self.elsewhere(group):  # once fetched, its result is cached
             leaf.get(timeout=options.timeout, propagate=False, disable_sync_subtasks=False)
             options.timeout = options.timeout and max(ends - now(), 0.001)
         join = self._join(group, options, propagate=propagate)
         return join, self._completions(join, options)
 
-    def _elsewhere(self, result: ResultBase) -> list[AsyncResult]:
-        """A task can have a backend of its own."""
+    def elsewhere(self, result: ResultBase) -> list[AsyncResult]:
+        """The unfinished tasks that have a backend of their own."""
         unfinished = [leaf for leaf in leaves(result) if not leaf._cache]
         found = {backend: waits_of(backend) for backend in {leaf.backend for leaf in unfinished}}
         ours = {each for each, waits in found.items() if waits and waits._schema is self._schema}
@@ -124,7 +124,7 @@ class Waits:
                         yield task_id, meta
 
     async def value(self, result: ResultBase, timeout: float | None, propagate: bool) -> Any:
-        if self._elsewhere(result):
+        if self.elsewhere(result):
             raise ImproperlyConfigured("wait() needs results that all share one backend.")
         join = self._join(result, options := Options(timeout), propagate)
         reader = this_process().shared(

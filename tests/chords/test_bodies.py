@@ -7,10 +7,10 @@ import pytest
 from celery import chord, group
 from celery.exceptions import ChordError, TimeoutError
 
+from tests.support.broker import Broker
 from tests.support.databases import require
 from tests.support.members import Members, rows_left
 from tests.support.servers import wait_until
-from tests.support.broker import Broker
 
 pytestmark = pytest.mark.on("postgresql")
 
@@ -23,7 +23,9 @@ def test_chord_of_ten_takes_one_commit_a_member(make_app, statements):
     for n in range(10):
         members.succeed(n, n)
     assert members.sent == [list(range(10))]
-    writes = [each for each in statements if "INSERT" in each or each.startswith(("UPDATE", "WITH"))]
+    writes = [
+        each for each in statements if "INSERT" in each or each.startswith(("UPDATE", "WITH"))
+    ]
     # Opening, each member, the claim and closing. The worker's announcement may be among them.
     assert (len(writes) in (13, 14), len(statements) <= 27) == (True, True)
 
@@ -34,7 +36,7 @@ def test_client_with_open_chords_asks_nothing(make_app, statements):
         chord([app.tasks["echo"].s(1)], app.tasks["echo"].s())()
     statements.clear()
     time.sleep(2.5)  # in which a sweep would have looked at them
-    assert statements == []
+    assert list(statements) == []
 
 
 @pytest.mark.parametrize("limit", ["soft_time_limit", "time_limit"])
@@ -78,9 +80,14 @@ def test_workers_still_on_db_plus_end_the_chord_with_their_routes(database, make
     tasks = fleet.tasks
     result = chord([tasks.echo.s(1), tasks.echo.s(2)], tasks.record.s())()
     old = {"result_backend": f"db+{database.engine.url.render_as_string(hide_password=False)}"}
-    fleet.worker("-Q", "celery,routed", task_routes={"record": "routed"}, result_extended=True, **old)
+    fleet.worker(
+        "-Q", "celery,routed", task_routes={"record": "routed"}, result_extended=True, **old
+    )
     assert result.get(timeout=60) == [1, 2]
-    assert database.scalar("SELECT queue FROM celery_taskmeta WHERE task_id = :id", id=result.id) == "routed"
+    assert (
+        database.scalar("SELECT queue FROM celery_taskmeta WHERE task_id = :id", id=result.id)
+        == "routed"
+    )
     fleet.worker("-Q", "other", pool="solo")  # the first of ours clears up
     wait_until(lambda: not rows_left(database), "the chord's rows to go")
     assert fleet.noted("body") == [[1, 2]]

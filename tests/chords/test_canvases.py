@@ -15,8 +15,6 @@ from celery.exceptions import TimeoutError
 
 from tests.support.databases import REDIS, empty_database, is_listening, require
 from tests.support.fleet import Fleet
-from tests.support.members import rows_left
-from tests.support.servers import wait_until
 
 COUNT = int(os.environ.get("TEST_CANVASES", "36"))
 FIRST = int(os.environ.get("TEST_SEED", "0"))
@@ -93,7 +91,11 @@ def test_random_canvases_agree_with_the_peers(database, make_fleet, kind, tmp_pa
         peers = []
         for name, url in {"db": f"db+{theirs.render_as_string(False)}", "redis": REDIS}.items():
             (folder := tmp_path / name).mkdir()
-            conf = {"result_backend": url, "result_expires": 600, "result_chord_retry_interval": 0.3}
+            conf = {
+                "result_backend": url,
+                "result_expires": 600,
+                "result_chord_retry_interval": 0.3,
+            }
             conf["result_backend_transport_options"] = {"global_keyprefix": f"{folder}:"}
             peers.append(stack.enter_context(Fleet("", folder, **conf)))
         for fleet in (ours, *peers):

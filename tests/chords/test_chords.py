@@ -12,8 +12,6 @@ from tests.support.members import Members, rows_left
 from tests.support.servers import wait_until
 
 
-
-
 def lazily(signatures):
     yield from signatures
 

@@ -236,7 +236,11 @@ def test_repeating_a_write_whose_reply_was_lost_is_harmless(make_app, database):
     def lose_replies(engine):
         @sa.event.listens_for(engine, "after_cursor_execute")
         def hang_up(connection, _cursor, statement, *_):
-            if armed and statement.startswith(("INSERT", "UPDATE")) and statement not in armed:
+            if (
+                armed
+                and statement.startswith(("INSERT", "UPDATE", "WITH"))
+                and statement not in armed
+            ):
                 armed.append(statement)
                 connection.invalidate()
                 raise sa.exc.OperationalError(

@@ -133,7 +133,9 @@ def late(fleet, task_id, state, value, age=timedelta(minutes=1)):
     backend = fleet.app.backend
     result = backend.encode(backend.encode_result(value, state))
     row = {"task_id": task_id, "status": state, "result": result}
-    backend.parts.mailbox.send(Outcome(row | {"content_type": backend.content_type}, utcnow() - age))
+    backend.parts.mailbox.send(
+        Outcome(row | {"content_type": backend.content_type}, utcnow() - age)
+    )
 
 
 @pytest.mark.on("sqlite", "postgresql", "mariadb", "generic")
@@ -174,12 +176,12 @@ def test_task_goes_on_while_the_table_is_locked(database, make_fleet, kind):
     fleet.worker(pool="solo")
     assert fleet.tasks.echo.delay(0).get(timeout=60) == 0
     lock = {"sqlite": "BEGIN EXCLUSIVE", "mariadb": "LOCK TABLES celery_taskmeta WRITE"}
-    before = fleet.log().count("is locked or slow")
+    before = fleet.log().count("table is held up")
     with database.transaction() as holder:
         holder.execute(sa.text(lock.get(kind, "LOCK TABLE celery_taskmeta")))
         result = fleet.tasks.report.delay("unlocked")
         fleet.wait_noted("entered")
-        assert fleet.log().count("is locked or slow") == before + 1
+        assert fleet.log().count("table is held up") == before + 1
     wait_until(lambda: result.state == "PROGRESS", "the progress to follow")
     fleet.open_gate("unlocked")
     assert result.get(timeout=60) == "finished"

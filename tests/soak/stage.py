@@ -9,17 +9,19 @@ import sys
 import time
 from pathlib import Path
 
-import redis
-
-from tests.support.servers import HOST, MariaDB, MySQL, PgBouncer, Postgres, Server
-
 from tests.support import citus
 from tests.support.broker import Broker
+from tests.support.servers import MariaDB, MySQL, PgBouncer, Postgres
 
 from .ledger import Ledger, now
 
 ROOT = Path(__file__).parents[2]
-DATABASES = {"postgresql": Postgres, "mariadb": MariaDB, "mysql": MySQL, "citus": citus.CitusCluster}
+DATABASES = {
+    "postgresql": Postgres,
+    "mariadb": MariaDB,
+    "mysql": MySQL,
+    "citus": citus.CitusCluster,
+}
 # Name -> pool, concurrency, and whether it goes through PgBouncer where there is one.
 WORKERS = {
     "prefork-a": ("prefork", 2, False),
@@ -35,8 +37,6 @@ OPTIONS = {"prefork-b": ("--soft-time-limit=5", "--time-limit=12")}
 
 class Aborted(Exception):
     """The run cannot go on."""
-
-
 
 
 class Stage(contextlib.ExitStack):

@@ -6,7 +6,6 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 import uuid
 from pathlib import Path
 from types import SimpleNamespace
@@ -145,5 +144,3 @@ class Fleet:
     def wait_noted(self, label, count=1):
         wait_until(lambda: len(self.noted(label)) >= count, f"{count} of {label!r}")
         return self.noted(label)
-
-

@@ -14,8 +14,8 @@ from celery_sqlresults import wait
 from celery_sqlresults.waiting import joining, listener, watcher
 from tests.conftest import app_for
 from tests.fixtures.load import load
-from tests.support.servers import PgBouncer, Postgres, free_port, wait_until
 from tests.support.members import Members
+from tests.support.servers import PgBouncer, Postgres, free_port, wait_until
 
 
 def results(app, ids):
@@ -315,7 +315,9 @@ def test_failed_parents_cost_no_more_than_their_number(app, backend, database, m
         "INSERT INTO celery_taskmeta (id, task_id, status) "
         "SELECT n, 'first' || n, 'REVOKED' FROM generate_series(1, 4000) n"
     )
-    chains = [app.AsyncResult(f"last{n}", parent=app.AsyncResult(f"first{n}")) for n in range(1, 4001)]
+    chains = [
+        app.AsyncResult(f"last{n}", parent=app.AsyncResult(f"first{n}")) for n in range(1, 4001)
+    ]
     keys = []
     monkeypatch.setattr(joining, "checked_key", lambda key: keys.append(key) or key)
     outcomes = app.GroupResult("g", chains).get(timeout=60, propagate=False)
@@ -363,12 +365,16 @@ def test_wait_lets_other_greenlets_run_without_patched_threads(database):
     assert subprocess.check_output(command, timeout=60) == b"7\n"
 
 
-def test_writer_behind_a_pooler_takes_no_lock_and_still_wakes(private, background, statements, monkeypatch):
+def test_writer_behind_a_pooler_takes_no_lock_and_still_wakes(
+    private, background, statements, monkeypatch
+):
     monkeypatch.setattr(watcher.Subscription, "next_read", lambda _: time.monotonic() + 999)
     server = private(Postgres)
     direct = app_for(server.url)
     waiting = background.submit(direct.AsyncResult("t").get, 90)
-    wait_until(lambda: any(each.is_heard for each in watcher_of(direct)._subscriptions), "listening")
+    wait_until(
+        lambda: any(each.is_heard for each in watcher_of(direct)._subscriptions), "listening"
+    )
     pooled = app_for(private(PgBouncer, server).url, database_engine_callback=statements)
     pooled.backend.mark_as_done("t", 1)
     assert waiting.result(60) == 1
