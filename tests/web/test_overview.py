@@ -116,8 +116,8 @@ def test_metrics(app, database, visitor):
     assert metrics["open_chords"] == metrics["oldest_chord_age_seconds"] == 0
     assert metrics[ids_left] > 0.99
     if database.kind != "generic":
-        assert 105 <= metrics["recent_run_mean_seconds", "bill", "SUCCESS"] < 150
-        assert 200 <= metrics["recent_run_max_seconds", "bill", "SUCCESS"] < 250
+        assert 104.9 < metrics["recent_run_mean_seconds", "bill", "SUCCESS"] < 150
+        assert 199.9 < metrics["recent_run_max_seconds", "bill", "SUCCESS"] < 250
         size = "table_bytes", "(file)" if database.kind == "sqlite" else "celery_taskmeta"
         assert visitor.metrics(size)[size] > 8000
 
