@@ -1,6 +1,7 @@
 """What each database's errors are known to mean. None stands for an error that is not known."""
 
 import enum
+import re
 from collections.abc import Iterable, Mapping
 
 from sqlalchemy import exc
@@ -118,6 +119,8 @@ _MYSQL_REFUSALS = ("certificate", "SSL is required")
 
 def of_mysql(error: exc.DBAPIError) -> Fault | None:
     code = getattr(error.orig, "errno", None) or _first_argument(error)
+    if isinstance(code, str) and (number := re.search(r"\((\d+)\) \(SQL", str(error.orig))):
+        code = int(number[1])  # ODBC gives a SQLSTATE, and the number only in its words
     if _failed_to_connect(error, _MYSQL_REFUSALS):
         return Fault.REFUSED
     if not isinstance(code, int) or code <= 0:

@@ -28,6 +28,7 @@ class PostgreSQL(ServerDialect):
     def _add_defaults(self, given: Options) -> None:
         if self._driver == "pg8000":
             given.setdefault("application_name", generic.APPLICATION_NAME)
+        if not self._driver.startswith("psycopg"):  # the rest is for libpq
             return
         if "PGCONNECT_TIMEOUT" not in os.environ:
             given.setdefault("connect_timeout", generic.CONNECT_TIMEOUT)
@@ -130,6 +131,7 @@ def _own_session(connection: Connection) -> tuple[int, float] | None:
     connection.commit()
     if hasattr(connection, "info"):
         announced = connection.info.backend_pid
-    else:  # pg8000
-        announced = int.from_bytes((connection._backend_key_data or b"")[:4], "big")
+    else:  # pg8000 keeps the message, and any other driver counts as pooled
+        message = getattr(connection, "_backend_key_data", None) or b""
+        announced = int.from_bytes(message[:4], "big")
     return (int(process), float(now)) if process == announced else None
