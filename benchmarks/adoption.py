@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import sys
 import time
 
 import psutil
@@ -40,7 +41,13 @@ def adopt(database, url):
         spans["start-up that adds the columns"] = in_new_process(start_up, url)
         spans["later start-up"] = in_new_process(start_up, url)
         steps = []
-        migrate(app_for(url), lambda step: steps.append((step.split(":")[0], time.time())))
+
+        def announce(line):
+            print(line, file=sys.stderr)
+            if line.startswith("heavy"):
+                steps.append((line.split(":")[0], time.time()))
+
+        migrate(app_for(url), announce)
         for (name, start), (_, end) in itertools.pairwise([*steps, (None, time.time())]):
             spans[f"migrate, {name}"] = start, end
     for name, (start, end) in spans.items():

@@ -151,20 +151,19 @@ class Migrator:
             # Before the other light ones, so that whoever sees those done sees these done.
             self._settle([script for script in self._heavy if script.revision <= WIDTHS])
             if is_new:  # before anyone can write a row, which would make an index heavy
-                self._finish(pending)
+                self._add_columns(pending)
+                self._settle(self._heavy)
         if not is_new:
             with self._exclusively(start_up=True, altering=True):  # this may find the table busy
-                self._finish(pending)
+                self._add_columns(pending)
+            with self._exclusively(start_up=True):  # apart, so that writers do not wait for it
+                self._settle(self._heavy)
         if pending:
             applied = ", ".join(script.revision for script in pending)
             logger.info("Applied %s to %s.", applied, self._names.task)
 
-    def _finish(self, pending: list[Script]) -> None:
-        for script in self._light[1:]:
-            if script in pending:
-                self._apply(script)
-        self._run([])
-        self._settle(self._heavy)
+    def _add_columns(self, pending: list[Script]) -> None:
+        self._apply(*(script for script in self._light[1:] if script in pending), extra=True)
 
     def _settle(self, scripts: list[Script]) -> None:
         """Record heavy revisions as far as the catalog bears them out, and no further."""
@@ -197,7 +196,7 @@ class Migrator:
                         self._live.execute(statement)
                 self._apply(script)
         with self._exclusively(start_up=False):
-            self._run([])
+            self._apply(extra=True)
         for script in filter(is_heavy, self.pending()):
             self._apply_heavy(script, announce)
         for step in distribution.steps() if distribution else ():
@@ -229,7 +228,7 @@ class Migrator:
                 if any(each.lines and not each.blocks for each in self._forecasts(script)):
                     output.write(_comment("This script's plain ALTER TABLE may block them."))
             output.write("\n")
-            self._run(pending, output)
+            self._run(pending, extra=True, output=output)
         doubled = self._catalog.dialect.paramstyle in ("format", "pyformat")
         text = output.getvalue().replace("%%", "%") if doubled else output.getvalue()
         for step in steps:
@@ -245,15 +244,17 @@ class Migrator:
             self._live, str(self._names.schema), start_up=start_up, altering=places
         )
 
-    def _apply(self, script: Script) -> None:
+    def _apply(self, *scripts: Script, extra: bool = False) -> None:
         # Without a lock, as on Galera, a slow process can record a revision that is long past.
         if superseded := set(self._recorded()) - set(self.heads()):
             version = self._survey.version
             self._live.execute(sa.delete(version).where(version.c.version_num.in_(superseded)))
-        self._run([script])
+        self._run(scripts, extra)
 
-    def _run(self, scripts: list[Script], output: io.StringIO | None = None) -> None:
-        """With no scripts, this adds a subclass's columns. With `output`, it only prints."""
+    def _run(
+        self, scripts: Sequence[Script], extra: bool, output: io.StringIO | None = None
+    ) -> None:
+        """With `extra`, this adds a subclass's columns too. With `output`, it only prints."""
         catalog, survey = self._catalog, self._survey
         recorded = self.heads()
         unknown = set(recorded) - {script.revision for script in self._scripts}
@@ -273,7 +274,7 @@ class Migrator:
                     script.module.upgrade()
                 else:
                     yield MigrationStep.upgrade_from_script(self._directory.revision_map, script)
-            if output or not scripts:
+            if extra:
                 repairs.add_extra_columns(catalog, survey)
 
         options: dict[str, object] = {

@@ -3,6 +3,22 @@ import uuid
 import pytest
 import sqlalchemy as sa
 
+from tests.support import citus
+from tests.support.databases import Database
+
+
+@pytest.fixture(scope="module")
+def coordinator():
+    citus.require()
+    with citus.server() as url:
+        yield url
+
+
+@pytest.fixture
+def cluster(coordinator):
+    with citus.empty_database(coordinator) as url:
+        yield Database("postgresql", url)
+
 
 @pytest.fixture
 def limited_url(database, kind):
@@ -25,3 +41,9 @@ def limited_url(database, kind):
     if kind != "mariadb":
         database.sql(f"DROP OWNED BY {user}")
     database.sql(f"DROP USER {account}")
+
+
+@pytest.fixture
+def not_distributed(request):
+    if "kind" in request.fixturenames and request.getfixturevalue("kind").name == "citus":
+        pytest.skip("It needs an empty database; see test_citus.py.")

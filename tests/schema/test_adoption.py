@@ -12,6 +12,8 @@ from tests.fixtures.load import load
 from tests.fixtures.make import RELEASES, VARIANTS, read_back
 from tests.support.servers import wait_until
 
+pytestmark = pytest.mark.usefixtures("not_distributed")
+
 REAL = ("sqlite", "postgresql", "mariadb")
 
 
@@ -38,7 +40,7 @@ def test_pickled_tables_open_without_accepting_pickle(database, make_app):
     assert read_back(make_app(**conf | {"result_accept_content": ["json"]})) == before
 
 
-@pytest.mark.on("postgresql", "mariadb")
+@pytest.mark.on("postgresql", "mariadb", but=("mysql",))  # which has one kind
 @pytest.mark.parametrize("leftover_sequence", [False, True])
 @pytest.mark.parametrize("key", ["serial", "by default", "always"])
 def test_every_kind_of_key_is_adopted(database, make_app, kind, key, leftover_sequence):
@@ -139,6 +141,7 @@ def test_interrupted_migration_can_be_run_again(database, make_app, kind):
 @pytest.mark.on("mariadb")
 def test_table_that_cannot_be_altered_in_an_instant_waits_for_migrate(database, app):
     load(database, edit=lambda ddl: ddl + " ROW_FORMAT=COMPRESSED" * ("TABLE" in ddl))
+    database.sql(database.table().insert().values([{"id": 100 + n} for n in range(1000)]))
     app.backend.mark_as_done("t", 1)
     assert "content_type" not in database.table().c
     migrate(app)
@@ -152,7 +155,7 @@ def test_index_build_gives_way_to_an_open_transaction(database, app, monkeypatch
     assert app.backend
     with database.transaction() as holder:
         holder.execute(sa.text("SELECT count(*) FROM celery_taskmeta"))
-        with pytest.raises(sa.exc.OperationalError, match="Lock wait timeout"):
+        with pytest.raises(sa.exc.OperationalError, match="1205"):
             migrate(app)
 
 
@@ -197,7 +200,7 @@ def test_name_too_long_for_the_old_column_does_not_cost_the_result(database, mak
 
 @pytest.mark.on("mariadb")
 def test_old_collation_never_mixes_up_two_ids(database, app):
-    load(database)
+    load(database, edit=lambda ddl: ddl + " COLLATE utf8mb4_general_ci" * ("TABLE" in ddl))
     backend = app.backend
     backend.store_result("abc", 1, "success")  # a custom state, and not SUCCESS
     for twin in ("ABC", "abc "):
@@ -222,8 +225,7 @@ def test_state_updates_use_no_ids_and_running_out_names_the_migration(database, 
         backend.store_result("t", None, state)
     backend.mark_as_done("next", None)
     assert database.scalar("SELECT max(id) FROM celery_taskmeta") == 9
-    name = "task_id_sequence" if kind == "mariadb" else "'task_id_sequence'"
-    database.sql(f"SELECT setval({name}, 2147483647)")
+    database.set_last_id(2147483647)
     with pytest.raises(BackendStoreError, match="sqlresults migrate"):
         backend.mark_as_done("over", 1)
     migrate(app)

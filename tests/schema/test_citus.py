@@ -10,7 +10,6 @@ from tests.fixtures.load import load
 from tests.fixtures.make import read_back
 from tests.schema.test_schema import apply_script
 from tests.support import citus
-from tests.support.databases import Database
 
 KEYS = {
     "celery_taskmeta": "task_id",
@@ -20,24 +19,11 @@ KEYS = {
 }
 
 
-@pytest.fixture(scope="module")
-def coordinator():
-    citus.require()
-    with citus.server() as url:
-        yield url
-
-
-@pytest.fixture
-def cluster(coordinator):
-    with citus.empty_database(coordinator) as url:
-        yield Database("postgresql", url)
-
-
 def distribution(cluster):
     return dict(cluster.sql("SELECT table_name::text, distribution_column FROM citus_tables"))
 
 
-@pytest.mark.on("sqlite", "postgresql", "mariadb")
+@pytest.mark.on("sqlite", "postgresql", "mariadb", but=("citus",))
 def test_any_other_server_is_refused_with_nothing_changed(app, database):
     for attempt in (migrate, migration_sql):
         with pytest.raises(SchemaError, match="needs PostgreSQL with the Citus extension"):

@@ -27,6 +27,8 @@ from tests.conftest import app_for
 from tests.fixtures.load import load
 from tests.support.databases import empty_database
 
+pytestmark = pytest.mark.usefixtures("not_distributed")
+
 DDL = ("CREATE", "ALTER", "DROP")
 
 

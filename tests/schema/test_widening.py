@@ -15,6 +15,8 @@ from tests.conftest import app_for
 from tests.fixtures.load import load
 from tests.support.servers import wait_until
 
+pytestmark = pytest.mark.usefixtures("not_distributed")
+
 KEYS = {
     "sequence": "INTEGER NOT NULL",
     "serial": "SERIAL",
@@ -124,6 +126,7 @@ def test_index_of_the_users_on_id_is_kept_and_the_block_is_announced(database, a
     assert_is_wide_and_tidy(database)
 
 
+@pytest.mark.core
 @pytest.mark.on("postgresql")
 def test_migrate_outlasts_the_roles_time_limits(database, make_app):
     load(database)
@@ -185,11 +188,8 @@ def test_big_table_is_never_rebuilt_at_start_up(database, make_app, statements):
     )
 
 
-@pytest.mark.on("postgresql", "mariadb")
-def test_table_size_is_current(backend, database, kind):
-    if getattr(backend.parts.database.engine.dialect, "is_mariadb", False):
-        pytest.skip("It takes ten seconds to count again, and only MySQL keeps an old answer.")
-
+@pytest.mark.on("postgresql", "mysql")
+def test_table_size_is_current(backend, database):
     def size():
         with database.engine.connect() as connection:
             admin = backend.parts.database.dialect.admin
