@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from .revisions import WIDTHS
+from .revisions import HEAVY, WIDTHS
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,11 +19,18 @@ class Layout:
     missing: tuple[str, ...] = ()
     # Whether a process may run on the tables as they are: only later revisions' columns are absent.
     usable: bool = True
+    can_distribute: bool = False  # whether the server has Citus
 
     @property
     def heavy_pending(self) -> bool:
         """Whether the tables have yet to be widened."""
         return self.heavy < WIDTHS
+
+    @property
+    def is_final(self) -> bool:
+        """Whether `migrate` has nothing left to change."""
+        is_migrated = self.heavy >= HEAVY[-1] and not self.absent
+        return is_migrated and self.distributed == self.can_distribute
 
     def lacks(self, kind: str) -> frozenset[str]:
         return self.absent.get(kind, frozenset())

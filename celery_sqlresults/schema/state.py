@@ -35,6 +35,8 @@ _PREPARE_RETRIES = 12
 _LONGEST_PAUSE = 30.0
 # After this many looks in a row that found nothing, there is one a second at most.
 _FREE_LOOKS = 20
+# How soon a process notices a migration that has made none of its statements fail.
+_LOOK_AGAIN = 30.0
 
 
 @dataclass
@@ -84,7 +86,8 @@ class Schema:
         self._lock = threading.RLock()
         self._retrier = Background("schema", self._try_columns_again)
         self._pause = 0.5
-        self._vain_looks, self._last_look = 0, 0.0
+        self._vain_looks, self._last_look = 0, time.monotonic()
+        self._looker = Background("schema", self._look_again)
 
     @property
     def known(self) -> Layout | None:
@@ -99,6 +102,9 @@ class Schema:
                     layout = self._remember(self._prepare(auto_migrate, glance=True))
         if layout.absent and auto_migrate:
             self._retrier.start()
+        elif not layout.is_final and time.monotonic() - self._last_look > _LOOK_AGAIN:
+            self._last_look = time.monotonic()
+            self._looker.start()
         return layout
 
     def recheck(self, auto_migrate: bool) -> bool:
@@ -223,6 +229,18 @@ class Schema:
         except RETRYABLE as error:
             return error
         return None
+
+    def _look_again(self) -> None:
+        known = self.known
+        look = self._survey.look if known is None or known.absent else self._survey.glance
+        try:
+            with self._engine.connect() as connection:
+                layout = look(connection)
+        except (exc.SQLAlchemyError, SchemaError) as error:
+            logger.debug("Could not look at the tables: %s", describe(error))
+            return
+        if layout.usable and self.known is known:
+            self._remember(layout)
 
     def _try_columns_again(self) -> float | None:
         # Each try holds up writers for a moment, so they grow rare.

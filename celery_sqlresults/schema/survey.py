@@ -80,7 +80,7 @@ class Survey:
             connection.rollback()
             return self.look(connection)
         complete = layout.light >= LIGHT[-1] and len(noted) == len(self.names.places)
-        if complete and not layout.distributed and not self.extra_columns:
+        if complete and not layout.can_distribute and not self.extra_columns:
             return layout
         return self.look(connection)
 
@@ -117,11 +117,11 @@ class Survey:
             absent=absent,
             missing=tuple(missing),
             usable=usable and not missing,
-            distributed=layout.distributed and admin.is_distributed(connection, names),
+            distributed=layout.can_distribute and admin.is_distributed(connection, names),
         )
 
     def _recorded(self, connection: sa.Connection) -> tuple[Layout, set[str]]:
-        """The record, and the kinds of table in it. Here `distributed` means that they may be."""
+        """The record, and the kinds of table in it."""
         adoption, admin = self.own.adoption, dialect_for(connection.dialect.name).admin
         rows = connection.execute(
             sa.select(
@@ -138,5 +138,6 @@ class Survey:
             for branch in ("light", "heavy")
         )
         sequenced = frozenset(row.kind for row in rows if row.uses_sequence)
-        distributed = any(row.can_distribute for row in rows)
-        return Layout(light, heavy, sequenced, {}, distributed), {row.kind for row in rows}
+        can_distribute = any(row.can_distribute for row in rows)
+        layout = Layout(light, heavy, sequenced, can_distribute=can_distribute)
+        return layout, {row.kind for row in rows}

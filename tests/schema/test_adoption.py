@@ -10,6 +10,7 @@ from celery_sqlresults.db.dialects import pgnames
 from tests.conftest import app_for
 from tests.fixtures.load import load
 from tests.fixtures.make import RELEASES, VARIANTS, read_back
+from tests.schema.test_schema import apply_script
 from tests.support.servers import wait_until
 
 pytestmark = pytest.mark.usefixtures("not_distributed")
@@ -241,3 +242,13 @@ def test_running_process_outlives_a_heavy_migration(database, make_app):
         assert backend.get_state("value") == "SUCCESS"
     migrate(app_for(database.url))
     assert backend.get_state("value") == "SUCCESS"
+
+
+@pytest.mark.on("sqlite")
+def test_running_process_notices_a_migration_made_elsewhere(database, app, monkeypatch):
+    load(database)
+    store = app.backend.parts.store
+    apply_script(database, migration_sql(app))
+    assert store.layout.heavy_pending
+    monkeypatch.setattr("celery_sqlresults.schema.state._LOOK_AGAIN", 0.1)
+    wait_until(lambda: not store.layout.heavy_pending, "the process to look again")

@@ -68,7 +68,7 @@ class Load:
 
 
 @pytest.mark.parametrize("wal_level", ["logical", "replica"])
-def test_running_processes_follow_the_tables_onto_the_cluster(make_fleet, wal_level):
+def test_running_processes_follow_the_tables_onto_the_cluster(make_fleet, wal_level, monkeypatch):
     citus.require(private=True)
     with citus.CitusCluster(fsync="off", wal_level=wal_level) as cluster:
         fleet = make_fleet(cluster)
@@ -78,10 +78,12 @@ def test_running_processes_follow_the_tables_onto_the_cluster(make_fleet, wal_le
             done = celery("--result-backend", f"sqlresults+{cluster.url}", *command)
             assert done.returncode == 0, done.stderr
         assert ("Writes go on" in done.stdout) is (wal_level == "logical")
-        assert fleet.app.backend.parts.store.layout.distributed
+        # None of a client's statements need fail, so it also looks from time to time.
+        monkeypatch.setattr("celery_sqlresults.schema.state._LOOK_AGAIN", 1)
+        wait_until(lambda: fleet.app.backend.parts.store.layout.distributed, "the client to see it")
 
 
-def test_stores_reads_and_chords_each_touch_one_shard(cluster, make_fleet):
+def test_stores_reads_and_chords_each_touch_one_shard(cluster):
     citus.distribute(cluster.url)
     sent = []
 
