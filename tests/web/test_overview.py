@@ -34,7 +34,7 @@ def test_every_figure_links_to_its_tasks(app, database, visitor, small_pieces):
     copy_row(database, "quick", [ago(minutes=40 * n) for n in range(1, 30)] + [ago(days=3)])
     copy_row(database, "key", [ago(hours=2)] * 8 + [ago(days=3), ago(days=8)])
     # As another writer leaves them: the exception's type is only inside the result.
-    database.sql("UPDATE celery_taskmeta SET exc_type = NULL WHERE id % 2 = 0")
+    database.sql("UPDATE celery_taskmeta SET date_described = NULL WHERE id % 2 = 0")
 
     page = visitor.settled()
     assert "Succeeded 31 Failed 10 Failure rate 24.4%" in page.text
