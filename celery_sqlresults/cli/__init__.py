@@ -1,7 +1,6 @@
 """`celery sqlresults`. Celery imports this on every command, so the commands load on demand."""
 
 from importlib import import_module
-from importlib.util import find_spec
 
 import click
 
@@ -32,8 +31,6 @@ class _LazyGroup(click.Group):
         if cmd_name not in _COMMANDS:
             return None
         module, name = _COMMANDS[cmd_name]
-        if not find_spec(f"{__name__}.{module}"):
-            return None
         command: click.Command = getattr(import_module(f"{__name__}.{module}"), name)
         return command
 

@@ -31,6 +31,7 @@ def retry(
     if bool(ids) == bool(filters.given()):
         raise click.UsageError("Give either ids or filters, such as --state failure --since 2h.")
     job = Retry(parts, [whole_id(parts, id) for id in ids] or filters, limit=limit or None)
+    parts.app.loader.import_default_modules()  # for the options on the tasks' decorators
     with output.progress("Counting"):
         report = job.plan()
     if report.count and (not as_json or output.is_watched()):

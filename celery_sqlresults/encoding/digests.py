@@ -4,7 +4,8 @@ import zlib
 from collections.abc import Mapping
 
 _DIGESTED = 40  # keyword arguments, at six characters each
-_COLLECTIONS = (Mapping, list, tuple, set, frozenset)
+_COLLECTIONS = (Mapping, list, tuple, set, frozenset, bytes, bytearray)
+_STABLE = frozenset(("builtins", "collections", "datetime", "decimal", "uuid"))
 
 
 def error_type(value: object) -> tuple[str, str] | None:
@@ -47,6 +48,3 @@ def digest(kwargs: object) -> str | None:
     if not all(type(value).__module__ in _STABLE for value in kwargs.values()):
         return None
     return "-" + "".join(token(key, spelling(value)) for key, value in kwargs.items())
-
-
-_STABLE = frozenset(("builtins", "collections", "datetime", "decimal", "uuid"))

@@ -64,7 +64,7 @@ def find_chord(parts: Parts, id: str) -> Gathering | None:
     rows = fetch(parts, its_own.where(_is_a_task(members.task_id)).order_by(members.task_id))
     waiting = [row.task_id for row in rows if row.awaited_by]
     created, body = found[0]
-    return Gathering("chord", id, created, [row.task_id for row in rows], waiting, body)
+    return Gathering("chord", id, created, [row.task_id for row in rows], waiting, _name(body))
 
 
 def open_chords(parts: Parts, limit: int | None = 100) -> list[OpenChord]:
@@ -86,7 +86,7 @@ def open_chords(parts: Parts, limit: int | None = 100) -> list[OpenChord]:
             parts, counting, ids=[r[0] for r in found[start : start + 500]]
         )
     }
-    return [OpenChord(id, date, body, counts.get(id, 0)) for id, date, body in found]
+    return [OpenChord(id, date, _name(body), counts.get(id, 0)) for id, date, body in found]
 
 
 def ids_starting(parts: Parts, prefix: str, limit: int = 10) -> list[str]:
@@ -119,6 +119,11 @@ def whole_id(parts: Parts, id: str) -> str:
 def has_chord_tables(store: Store) -> bool:
     own = store.schema.own
     return not {own.chords.fullname, own.members.fullname} & set(store.layout.missing)
+
+
+def _name(body_task: str | None) -> str | None:
+    """Without the mark of the chord's broker."""
+    return body_task and body_task.rsplit(" @", 1)[0]
 
 
 def _is_a_task(task_id: sa.ColumnElement[str]) -> sa.ColumnElement[bool]:

@@ -110,12 +110,17 @@ class _Health:
 
     def _app_settings(self) -> Words:
         app = self._parts.app
-        if self._may_write:  # in a command, where the tasks are not imported yet
-            app.loader.import_default_modules()
         trouble: list[tuple[str, ...]] = [
             (WARNING, f"{key} is no setting", f"Did you mean {meant}?")
             for key, meant in advice.misspelt(app)
         ]
+        try:
+            if self._may_write:  # in a command, where the tasks are not imported yet
+                app.loader.import_default_modules()
+        except ImportError as error:
+            trouble.append(
+                (WARNING, f"the tasks cannot be imported: {error}", "Run it where workers do.")
+            )
         trouble += [
             (WARNING, message, "Until that is mended, its results are kept for ever.")
             for message in advice.bad_lifetimes(app)

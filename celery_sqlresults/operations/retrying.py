@@ -9,7 +9,7 @@ from typing import cast
 
 import sqlalchemy as sa
 from celery import Celery, states
-from celery.exceptions import ImproperlyConfigured
+from celery.exceptions import ImproperlyConfigured, QueueNotFound
 from kombu import Producer
 from kombu.exceptions import EncodeError
 
@@ -195,7 +195,7 @@ class Retry:
             )
         except (TypeError, EncodeError):
             return "its arguments no longer fit the task or its serializer"
-        except KeyError:
+        except QueueNotFound:
             return "its queue is not in task_queues"
         return None
 

@@ -21,6 +21,7 @@ from .requests import searched_as
 from .store import Store
 
 PAGE_SIZE = 200
+_BARE_PAGE_SIZE = 1000  # of rows that are fetched without their values
 
 ToMeta = Callable[[Any], Mapping[str, Any]]
 
@@ -100,8 +101,9 @@ class Search:
         status = self._columns.status
         walks = [where] if wanted is None else [where & self._is(status, each) for each in wanted]
         sections = (True,) if filters.since or filters.until else (True, False)
+        size = min(first or PAGE_SIZE, PAGE_SIZE if only is None else _BARE_PAGE_SIZE)
         merged = heapq.merge(
-            *(self._walk(columns, each, sections, after, first) for each in walks),
+            *(self._walk(columns, each, sections, after, size) for each in walks),
             key=lambda hit: hit[:3],
             reverse=True,
         )
@@ -169,9 +171,9 @@ class Search:
         where: Expression,
         sections: tuple[bool, ...],
         after: str | None,
-        first: int | None,
+        size: int,
     ) -> Iterator[Hit]:
-        id, date, size = self._columns.id, self._columns.date_done, min(first or PAGE_SIZE, 1000)
+        id, date = self._columns.id, self._columns.date_done
         for dated in sections:
             if after and dated and after.startswith("undated"):
                 continue

@@ -27,7 +27,7 @@ def moment(given: str | date | timedelta, *, end_of_day: bool = False) -> dateti
         pass
     raise ValueError(
         f"{given!r} is neither a time like 2026-03-01, 2026-03-01T14:30Z or yesterday, "
-        "nor an age like 2h."
+        "nor an age like 2h. In a date, put the year first."
     )
 
 

@@ -191,7 +191,7 @@ def test_check_finds_pending_changes_scarce_ids_and_missing_cleanup(app, databas
     assert ("93%" in found["ids"]["message"], "migrate" in found["ids"]["fix"]) == (True, True)
     database.sql(f"SELECT setval({name}, 2147483647)")
     assert findings(app, status=1)["ids"]["level"] == "error"
-    assert re.search("heavy_0002: .*blocks", run(app, "migrate"), re.IGNORECASE)
+    assert re.search("heavy_0002: .*(Locks|blocks)", run(app, "migrate"))
     assert findings(app)["ids"]["level"] == "ok"
 
 
