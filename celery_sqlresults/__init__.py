@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from .backend import DatabaseBackend
-    from .errors import SchemaError, ValueTooLargeError
+    from .errors import ReportedError, SchemaError, ValueTooLargeError
     from .models import Task, TaskExtended, TaskSet
     from .operations.importing import import_results
     from .operations.migration import alembic_filter, migrate, migration_sql
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "DatabaseBackend",
+    "ReportedError",
     "SchemaError",
     "SessionManager",
     "Task",
@@ -36,7 +37,7 @@ __all__ = [
 
 _HOMES = {
     "backend": ("DatabaseBackend",),
-    "errors": ("SchemaError", "ValueTooLargeError"),
+    "errors": ("ReportedError", "SchemaError", "ValueTooLargeError"),
     "models": ("Task", "TaskExtended", "TaskSet"),
     "operations.importing": ("import_results",),
     "operations.migration": ("alembic_filter", "migrate", "migration_sql"),

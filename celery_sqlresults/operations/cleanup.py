@@ -23,8 +23,8 @@ def lifetimes_for(parts: Parts, older_than: timedelta | None = None) -> Lifetime
 
 
 def expiry(parts: Parts, lifetimes: Lifetimes) -> Expiry:
-    store, batch_size = writable(parts), parts.settings.cleanup_batch_size
-    return Expiry(store, lifetimes, batch_size, parts.retrier.briefly)
+    writable(parts)
+    return parts.expiry(lifetimes)
 
 
 def overdue(parts: Parts, at_most: int | None = None, grace: float = 0) -> int:

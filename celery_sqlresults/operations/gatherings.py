@@ -2,12 +2,11 @@
 
 import uuid
 from datetime import datetime
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import sqlalchemy as sa
-from celery import states
 
-from ..encoding.metas import Row, provenance
+from ..encoding.metas import provenance
 from ..results.store import Store
 from ..wiring import Parts
 from .access import fetch, readable, search_of
@@ -33,22 +32,12 @@ class OpenChord(NamedTuple):
 
 def find_group(parts: Parts, id: str) -> Gathering | None:
     store = readable(parts)
-    if not (is_an_id(id) and (found := parts.retrier.briefly(lambda: store.groups.read(id)))):
+    if not (is_an_id(id) and (row := parts.retrier.briefly(lambda: store.groups.read(id)))):
         return None
-    row = cast(Row, found)
     group = search_of(parts).decoded(row, row.get("result"))
     check_finite(group)
     members = list(member_ids(group))
-    tasks, dialect = store.tasks.table.c, store.database.dialect
-    query = sa.select(tasks.task_id).where(
-        dialect.among(tasks.task_id, "ids"), tasks.status.in_(sorted(states.READY_STATES))
-    )
-    step = dialect.max_ids - len(states.READY_STATES)
-    ready = {
-        each.task_id
-        for start in range(0, len(members), step)
-        for each in fetch(parts, query, ids=members[start : start + step])
-    }
+    ready = parts.retrier.briefly(lambda: store.tasks.ready_states(members))
     waiting = [member for member in members if member not in ready]
     return Gathering("group", id, provenance(row)[1], members, waiting)
 

@@ -179,17 +179,16 @@ def test_only_migrate_issues_ddl(make_app, database, statements):
     assert {each["level"] for each in findings(app).values()} == {"ok"}
 
 
-@pytest.mark.on("postgresql", "mariadb")
-def test_check_finds_pending_changes_scarce_ids_and_missing_cleanup(app, database, kind):
+@pytest.mark.on("postgresql", "mariadb", but=("citus", "mysql"))
+def test_check_finds_pending_changes_scarce_ids_and_missing_cleanup(app, database):
     load(database)
     assert app.backend
     age(database, 72)
-    name = "task_id_sequence" if kind == "mariadb" else "'task_id_sequence'"
-    database.sql(f"SELECT setval({name}, 2000000000)")
+    database.set_last_id(2000000000)
     found = findings(app)
     assert [found[each]["level"] for each in ("heavy", "ids", "expiry")] == ["warning"] * 3
     assert ("93%" in found["ids"]["message"], "migrate" in found["ids"]["fix"]) == (True, True)
-    database.sql(f"SELECT setval({name}, 2147483647)")
+    database.set_last_id(2147483647)
     assert findings(app, status=1)["ids"]["level"] == "error"
     assert re.search("heavy_0002: .*(Locks|blocks)", run(app, "migrate"))
     assert findings(app)["ids"]["level"] == "ok"
@@ -331,7 +330,7 @@ def test_reading_creates_no_sqlite_file(app, tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
-@pytest.mark.on("sqlite", "postgresql", "mariadb")
+@pytest.mark.on("sqlite", "postgresql", "mariadb", but=("citus",))
 @pytest.mark.parametrize("release", ["5.3", "5.7"])
 def test_tables_of_db_plus_are_read_as_they_are(make_app, database, statements, release):
     load(database, release)

@@ -65,6 +65,7 @@ def assert_finds(backend):
     assert counted == {"KeyError": 1, "Declined": 1, "ValueError": 1}
 
 
+@pytest.mark.on("sqlite", "postgresql", "mariadb")
 @pytest.mark.parametrize(
     ("serializer", "compression"), [("json", None), ("pickle", "gzip"), ("msgpack", "bzip2")]
 )
@@ -158,7 +159,8 @@ def test_odd_row_is_shown_as_unreadable_and_ends_nothing(make_app, database, kin
     database.sql(update.values(**as_pickle, checksum=checksum("SUCCESS", payload)))
     odd = {"sqlite": "'infinity'", "postgresql": "'infinity'", "mariadb": "'0000-00-00'"}[kind]
     database.sql(
-        f"UPDATE celery_taskmeta SET date_done = {odd} WHERE task_id IN ('t1', 't2', 't3')"
+        f"UPDATE {'IGNORE' * (kind == 'mariadb')} celery_taskmeta "
+        f"SET date_done = {odd} WHERE task_id IN ('t1', 't2', 't3')"
     )
     unreadable = {"t0", "t1", "t2", "t3"}
     if kind == "sqlite":  # the others refuse to store it

@@ -107,10 +107,10 @@ def test_interrupted_cleanup_keeps_its_batches(make_app, database, indexed):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        backend._expiry().run(interrupt)
+        backend.parts.expiry().run(interrupt)
     assert len(database.ids()) == 25
     batches = []
-    backend._expiry().run(batches.append)
+    backend.parts.expiry().run(batches.append)
     assert list(filter(None, batches)) == [10, 10, 5]
 
 
@@ -172,6 +172,7 @@ def test_beat_has_a_worker_clean_up(database, make_fleet, tmp_path):
     assert database.ids() & {"t0", "t1", "t2", "new"} == {"new"}
 
 
+@pytest.mark.on("sqlite", "postgresql", "mariadb", but=("citus",))
 @pytest.mark.parametrize("indexed", [True, False])
 def test_tasks_own_expiry_comes_before_the_apps(make_app, database, indexed):
     if not indexed:
