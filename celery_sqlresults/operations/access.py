@@ -6,7 +6,6 @@ from typing import Any
 import sqlalchemy as sa
 from celery import Celery
 from celery.app.backends import by_url
-from celery.backends.base import DisabledBackend
 from celery.exceptions import ImproperlyConfigured
 
 from ..config import urls
@@ -96,9 +95,17 @@ def search_of(parts: Parts) -> Search:
     )
 
 
+class _NoBackend:
+    """All that a result object asks of its backend unless it is read."""
+
+    def add_pending_result(self, result: object, weak: bool = False) -> None: ...
+
+    def remove_pending_result(self, result: object) -> None: ...
+
+
 def meta_reader(parts: Parts) -> ToMeta:
     """A pickled result object asks for the app's backend, and to build that would migrate."""
-    stand_in = DisabledBackend(parts.app)
+    stand_in = _NoBackend()
 
     def meta(row: Any) -> Mapping[str, Any]:
         threads_own = vars(parts.app._local)

@@ -198,3 +198,10 @@ def test_ssl_mode_is_obeyed(database, driver):
     else:
         with pytest.raises(sa.exc.OperationalError, match="SSL"):
             cipher("REQUIRED")
+
+
+def test_backend_works_with_settings_typed_as_text():
+    typed = {"result_serializer": "JSON", "result_compression": "GZIP", "result_expires": "1d"}
+    backend = app_for("sqlite://", accept_content="JSON", **typed).backend
+    backend.mark_as_done("t", [1])
+    assert (backend.get_result("t"), backend.expires) == ([1], timedelta(days=1))

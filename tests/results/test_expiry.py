@@ -91,7 +91,7 @@ def test_open_chord_expires_by_its_own_setting(
     database.sql(chords.update().values(date_created=ago(hours)))
     database.sql(members.update().where(members.c.chord_id == "active").values(date_done=ago(0)))
     assert app.backend.cleanup()["chords"] == removed
-    assert len(database.sql(members.select())) == 2 - removed
+    assert len({row.chord_id for row in database.sql(members.select())}) == 2 - removed
 
 
 @pytest.mark.parametrize("indexed", [True, False])
