@@ -168,6 +168,8 @@ def _shown(to_meta: ToMeta, hit: Hit) -> StoredTask:
         **to_meta(row),
         "date_written": row.get("date_done"),
     }
+    if "result" in omitted and not row.get("damaged"):
+        meta["result"] = None
     for key, value in list(meta.items()):
         try:
             check_finite(value)
