@@ -1,6 +1,7 @@
 """How stores and reads spread over a Citus cluster, and the CPU that each costs on each node."""
 
 import argparse
+import contextlib
 import sys
 import time
 
@@ -24,7 +25,9 @@ ROWS = (
 def cpu_seconds(node):
     """Of all the server's processes, those that have ended included."""
     main = psutil.Process(node.process.pid)
-    return sum(sum(process.cpu_times()[:4]) for process in (main, *main.children()))
+    while True:
+        with contextlib.suppress(psutil.NoSuchProcess):  # it is then counted with its parent
+            return sum(sum(process.cpu_times()[:4]) for process in (main, *main.children()))
 
 
 def measure(nodes, work, ids):
@@ -72,7 +75,7 @@ def run(workers, count):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workers", nargs="*", type=int, default=[0, 1, 2, 4], help="0: plain")
-    parser.add_argument("--results", type=int, default=20_000)
+    parser.add_argument("--results", type=int, default=5000)
     options = parser.parse_args()
     if not citus.CitusCluster.available():
         sys.exit("Citus is not available: set TEST_CITUS_BIN.")

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import sqlalchemy as sa
+
 from ..config.names import Place, derived
+from ..db.dialects import dialect_for
 from ..db.dialects.pgnames import quoted
 from ..errors import SchemaError
 from .catalog import Catalog
 
-_NO_CITUS = "--distribute needs PostgreSQL with the Citus extension"
 _CLUSTER = (
     "SELECT citus_is_coordinator(), count(*) FILTER (WHERE shouldhaveshards AND isactive), "
     "count(*) FILTER (WHERE groupid = 0) > 0 AND current_setting('wal_level') = 'logical' "
@@ -45,10 +47,12 @@ class Distribution:
 
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
-        if catalog.database != "postgresql":
-            raise SchemaError(f"{_NO_CITUS}, and this database is {catalog.dialect.name}.")
-        if not catalog.rows("SELECT 1 FROM pg_extension WHERE extname = 'citus'"):
-            raise SchemaError(f"{_NO_CITUS}, which this database lacks (CREATE EXTENSION citus).")
+        admin = dialect_for(catalog.dialect.name).admin
+        if not catalog.rows(sa.select(admin.can_distribute()))[0][0]:
+            raise SchemaError(
+                "--distribute needs PostgreSQL with the Citus extension (CREATE EXTENSION citus), "
+                f"and this {catalog.dialect.name} database does not have it."
+            )
         [(is_coordinator, nodes, self._can_go_on_writing)] = catalog.rows(_CLUSTER)
         if not is_coordinator:
             raise SchemaError("This is a Citus worker node. Run --distribute on the coordinator.")
