@@ -20,7 +20,7 @@ class Catalog:
     def __init__(self, dialect: sa.Dialect, names: Names, connection: sa.Connection | None) -> None:
         self.dialect = dialect
         self.names = names
-        self._connection = connection
+        self.connection = connection
 
     @staticmethod
     def current() -> "Catalog":
@@ -31,21 +31,25 @@ class Catalog:
     def database(self) -> str:
         return "mysql" if self.dialect.name == "mariadb" else self.dialect.name
 
+    @property
+    def live(self) -> sa.Connection:
+        assert self.connection is not None
+        return self.connection
+
     def _inspector(self) -> sa.Inspector:
-        assert self._connection is not None
-        return sa.inspect(self._connection)  # a new one each time, since they cache
+        return sa.inspect(self.live)  # a new one each time, since they cache
 
     def rows(self, query: str | sa.Executable, **parameters: object) -> list[Any]:
-        if self._connection is None:
+        if self.connection is None:
             return []
         query = sa.text(query) if isinstance(query, str) else query
-        return list(self._connection.execute(query, parameters))
+        return list(self.connection.execute(query, parameters))
 
     def has_schema(self, schema: str) -> bool:
-        return self._connection is not None and self._inspector().has_schema(schema)
+        return self.connection is not None and self._inspector().has_schema(schema)
 
     def _can_hold(self, schema: str | None) -> bool:
-        return self._connection is not None if schema is None else self.has_schema(schema)
+        return self.connection is not None if schema is None else self.has_schema(schema)
 
     def has_table(self, schema: str | None, name: str) -> bool:
         return self._can_hold(schema) and self._inspector().has_table(name, schema)
@@ -62,7 +66,7 @@ class Catalog:
         return self.table_columns(place.schema, place.name)
 
     def table_columns(self, schema: str | None, table: str) -> dict[str, ReflectedColumn]:
-        return columns_of(self._connection, schema, table) if self._connection else {}
+        return columns_of(self.connection, schema, table) if self.connection else {}
 
     def indexes(self, schema: str | None, table: str) -> list[Any]:
         """Indexes and unique constraints that cover every row."""

@@ -19,7 +19,7 @@ def restore_columns(catalog: Catalog, survey: Survey) -> None:
         if catalog.has_table(place.schema, place.name):
             _add(catalog, place.schema, place.name, celerys)
     for table in (survey.own.chords, survey.own.members):
-        if catalog.has_table(table.schema, table.name):
+        if "chord_id" in catalog.table_columns(table.schema, table.name):
             _add(catalog, table.schema, table.name, [each for each in table.c if each.nullable])
 
 

@@ -89,6 +89,14 @@ def test_database_that_is_reset_is_set_up_again(app, database, kind):
     assert database.ids() == {"after"}
 
 
+@pytest.mark.on("sqlite")
+def test_session_of_a_new_app_finds_a_dropped_table_made_again(backend, make_app, database):
+    database.sql("DROP TABLE celery_taskmeta")
+    later = make_app().backend
+    with later.ResultSession() as session:
+        assert session.query(later.task_cls).count() == 0
+
+
 @pytest.mark.on(*REAL)
 def test_tables_that_celery_made_again_are_adopted_again(app, database, kind):
     use(app, "before")

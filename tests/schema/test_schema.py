@@ -21,8 +21,9 @@ from celery_sqlresults import (
 )
 from celery_sqlresults.config.names import Names
 from celery_sqlresults.models import OwnTables
-from celery_sqlresults.schema.migrator import Migrator, revisions
+from celery_sqlresults.schema.migrator import Migrator
 from celery_sqlresults.schema.revisions import HEAVY, LIGHT
+from celery_sqlresults.schema.runner import revisions
 from tests.conftest import app_for
 from tests.fixtures.load import load
 from tests.support.databases import empty_database
