@@ -5,7 +5,7 @@ from importlib import import_module
 import click
 
 # The one import that a worker is sure to make: `celery -q worker` builds no backend at start.
-from ..worker import signals as worker  # noqa: F401
+from ..worker import beat, signals  # noqa: F401
 
 # Each command's module here, and its name in that module.
 _COMMANDS = {

@@ -1,13 +1,17 @@
 import logging
+import shelve
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
+from importlib import import_module
 
 import pytest
 import sqlalchemy as sa
 from celery.app.task import Context
+from celery.beat import Service
 
 from celery_sqlresults import check
 from celery_sqlresults.models import utcnow
+from tests.conftest import app_for
 from tests.fixtures.load import load
 from tests.support.servers import wait_until
 
@@ -204,3 +208,14 @@ def test_tasks_own_expiry_comes_before_the_apps(make_app, database, indexed):
     assert left == {"kept", "kept failed", "typo", "typo failed"}
     [finding] = [each for each in check(app) if each["check"] == "settings"]
     assert "result_expires of typo is 'soon'" in finding["message"]
+
+
+@pytest.mark.parametrize(("expires", "scheduled"), [("", True), ("1d", True), (None, False)])
+def test_beat_schedules_cleanup_unless_expiry_is_off(expires, scheduled, tmp_path):
+    import_module("celery_sqlresults.cli")  # as the celery command does
+    app = app_for("sqlite://", result_expires=expires)
+    service = Service(app, schedule_filename=str(tmp_path / "schedule"))
+    service.stop()  # so that it starts up and goes no further
+    service.start()
+    with shelve.open(service.schedule_filename) as saved:
+        assert ("celery.backend_cleanup" in saved["entries"]) is scheduled
