@@ -4,9 +4,9 @@ import contextlib
 import pytest
 import sqlalchemy as sa
 
-from celery_sqlresults.chords.sweeper import Sweeper
 from celery_sqlresults.db.database import Database
 from celery_sqlresults.runtime.forks import this_process
+from celery_sqlresults.waiting import Watcher
 
 from .support import workload
 from .support.databases import (
@@ -78,10 +78,8 @@ def kind(request):
 def close_connections_afterwards():
     yield
     for each in list(this_process()._objects.values()):
-        if isinstance(each, Sweeper):
-            each._own.clear()
-        elif isinstance(each, Database):
-            each.close_idle()
+        if isinstance(each, Watcher | Database):
+            each.close()
 
 
 @contextlib.contextmanager

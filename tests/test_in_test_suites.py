@@ -80,7 +80,8 @@ import gc, sys, celery, psutil
 app = celery.Celery(backend="sqlresults+" + sys.argv[1])
 app.backend.mark_as_done("small", 1)
 before = psutil.Process().memory_info().rss
-for use in (lambda: app.backend.mark_as_done("t", "x" * 50_000_000), lambda: app.AsyncResult("t").get(60)):
+store = lambda: app.backend.mark_as_done("t", "x" * 50_000_000)
+for use in (store, lambda: app.AsyncResult("t").get(60)):
     use()
     gc.collect()
     print((psutil.Process().memory_info().rss - before) >> 20)

@@ -205,9 +205,6 @@ class Database:
             return role() is not Role.CLIENT
         return isinstance(error, exc.TimeoutError | exc.DisconnectionError | OSError)
 
-    def close_idle(self) -> None:
-        self.upkeep.close_idle()
-
     def close(self) -> None:
         self.upkeep.close()
         self._watchdog.close()

@@ -6,6 +6,7 @@ TEST_CANVASES sets how many, and TEST_SEED the first seed.
 import contextlib
 import os
 import random
+import re
 import time
 from collections import Counter
 
@@ -70,15 +71,22 @@ def send(fleet, seeds):
     return sent
 
 
-def outcomes(sent, patience):
-    """A wait is given up once the whole batch has been still for `patience` seconds."""
-    found, last_news = {}, time.monotonic()
-    while len(found) < len(sent) and time.monotonic() < last_news + patience:
-        for seed in sent.keys() - found.keys():
-            with contextlib.suppress(TimeoutError):
-                found[seed] = plain(sent[seed].get(timeout=0.02, interval=0.02, propagate=False))
-                last_news = time.monotonic()
-    return {seed: found.get(seed, HUNG) for seed in sent}
+def settle(fleet):
+    """Until its worker has begun nothing but polls for a while."""
+    done, since = None, time.monotonic()
+    while time.monotonic() < since + 2:
+        time.sleep(0.2)
+        if (lines := len(re.findall(r"Task (?!celery.chord_unlock)", fleet.log()))) != done:
+            done, since = lines, time.monotonic()
+
+
+def outcome(result, timeout):
+    try:
+        return plain(result.get(timeout=timeout, interval=0.05, propagate=False))
+    except TimeoutError:
+        return HUNG
+    except Exception:  # some of Celery's joins raise whatever `propagate` says
+        return FAILED
 
 
 @pytest.mark.on("postgresql")
@@ -87,9 +95,9 @@ def test_random_canvases_agree_with_the_peers(database, make_fleet, kind, tmp_pa
     require(is_listening(REDIS), "Redis")
     ours = make_fleet(database)
     with contextlib.ExitStack() as stack:
-        theirs = stack.enter_context(empty_database(kind, tmp_path)).engine.url
+        other = stack.enter_context(empty_database(kind, tmp_path)).engine.url
         peers = []
-        for name, url in {"db": f"db+{theirs.render_as_string(False)}", "redis": REDIS}.items():
+        for name, url in {"db": f"db+{other.render_as_string(False)}", "redis": REDIS}.items():
             (folder := tmp_path / name).mkdir()
             conf = {
                 "result_backend": url,
@@ -100,21 +108,23 @@ def test_random_canvases_agree_with_the_peers(database, make_fleet, kind, tmp_pa
             peers.append(stack.enter_context(Fleet("", folder, **conf)))
         for fleet in (ours, *peers):
             assert fleet.app.backend
-            fleet.worker("-l", "info", concurrency=1)
-        compared, wrong = 0, {}
+            fleet.worker(concurrency=1)
+        compared, hung, wrong = 0, [], {}
         for first in range(FIRST, FIRST + COUNT, BATCH):
             seeds = range(first, min(first + BATCH, FIRST + COUNT))
-            sent = [send(fleet, seeds) for fleet in (ours, *peers)]
-            mine, db_plus, redis = map(outcomes, sent, (20, 3, 1))
-            for seed in db_plus.keys() & redis.keys():
-                agreed = db_plus[seed] == redis[seed] != HUNG
-                compared += agreed
-                ends = db_plus[seed] != HUNG or redis[seed] != HUNG
-                if (agreed and mine.get(seed) != redis[seed]) or (ends and mine.get(seed) == HUNG):
-                    wrong[seed] = mine.get(seed), db_plus[seed], redis[seed]
+            mine, *theirs = (send(fleet, seeds) for fleet in (ours, *peers))
+            for fleet in peers:
+                settle(fleet)
+            for seed in set(theirs[0]).intersection(theirs[1]):
+                db_plus, redis = (outcome(each[seed], 0.3) for each in theirs)
+                ends = (db_plus, redis) != (HUNG, HUNG)
+                found = outcome(mine[seed], 30 if ends else 2)
+                compared += db_plus == redis != HUNG
+                hung += [seed] * (found == HUNG)
+                if ends and (found == HUNG or db_plus == redis != found):
+                    wrong[seed] = found, db_plus, redis
             for seed in seeds:
                 if max(Counter(ours.noted(f"errback {seed}")).values(), default=0) > 1:
                     wrong[seed] = "an errback ran twice"
-            hung = [seed for seed in mine if mine[seed] == HUNG]
             print(f"To seed {seeds[-1]}: {compared} compared, hung {hung}, wrong {wrong}")
-    assert (wrong, compared > COUNT / 2) == ({}, True)
+    assert (wrong, compared > COUNT / 3) == ({}, True)

@@ -190,9 +190,8 @@ def test_nul_and_surrogates_in_text_are_escaped(make_app):
 
 
 @pytest.mark.on("postgresql", "mariadb", "generic")
-def test_ids_go_past_32_bits(backend, database, kind):
-    name = "task_id_sequence" if kind == "mariadb" else "'task_id_sequence'"
-    database.sql(f"SELECT setval({name}, 2147483647)")
+def test_ids_go_past_32_bits(backend, database):
+    database.set_last_id(2147483647)
     backend.mark_as_done("t", 1)
     assert database.scalar("SELECT id FROM celery_taskmeta") == 2**31
 
