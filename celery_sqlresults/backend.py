@@ -137,6 +137,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
                 from_decoded=self.meta_from_decoded,
                 own_way_of_reading=self.get_task_meta if reads_its_own_way else None,
                 fail_body=self.chord_error_from_stack,
+                fail_task=self.mark_as_failure,
             )
             retry_hooks = retry.RetryHooks(
                 self.exception_safe_to_retry, self.on_backend_retryable_error, self.always_retry

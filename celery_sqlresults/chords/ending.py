@@ -21,7 +21,7 @@ from ..results.reading import is_unreadable
 from ..runtime import time_limits
 from .bodies import Bodies
 from .claims import LEASE, Claims
-from .headers import Node, node_id, task_signatures
+from .headers import Node, node_id, task_options
 from .store import Chord, ChordStore, Member
 
 logger = logging.getLogger(__name__)
@@ -67,9 +67,7 @@ class Ending:
 
     def tidy_after_polling(self, chord: Chord) -> None:
         """Celery's polling task, run by db+, ends a chord and leaves its rows."""
-        body = self._bodies.signature(chord)
-        ids = [str(each["options"].get("task_id")) for each in task_signatures(body)]
-        if self._store.tasks.ready_states(ids):
+        if self._store.tasks.ready_states(task_options(self._bodies.signature(chord))):
             self._rows.delete(chord["chord_id"])
 
     def _end(
@@ -119,20 +117,21 @@ class Ending:
         if called:
             body.options["link_error"] = [errbacks[mark] for mark in errbacks if mark not in called]
         # Celery stores a body's failure, but does not report it to an enclosing chord.
-        result, outer = self._hooks.encode(error, states.FAILURE), {}
-        for task in task_signatures(body):
-            options = task["options"]
-            if options.get("chord") and options.get("group_id") and options.get("task_id"):
-                outcome: Row = {
-                    "task_id": str(options["task_id"]),
-                    "status": states.FAILURE,
-                    "result": result,
-                    "content_type": self._hooks.content_type,
-                }
-                self._rows.count(options["group_id"], outcome, " ".join({*called, *errbacks}))
-                outer[options["group_id"]] = options["chord"]
+        tasks, outer = task_options(body), {}
+        outcome: Row = {
+            "status": states.FAILURE,
+            "result": self._hooks.encode(error, states.FAILURE),
+            "content_type": self._hooks.content_type,
+        }
+        for task_id, options in tasks.items():
+            if (chord_id := options.get("group_id")) and options.get("chord"):
+                outcome["task_id"], outer[chord_id] = task_id, options["chord"]
+                self._rows.count(chord_id, outcome, " ".join({*called, *errbacks}))
         self._hooks.fail_body(body, error)
-        with contextlib.suppress(SQLAlchemyError, OSError):  # then it is left to the sweep
+        with contextlib.suppress(SQLAlchemyError, OSError):  # the errbacks must not run again
+            if body.subtask_type:  # nor does it reach all the tasks of a nested body
+                for task_id in tasks.keys() - self._store.tasks.ready_states(tasks).keys():
+                    self._hooks.fail_task(task_id, error)
             for chord_id, carried in outer.items():
                 self.if_complete(chord_id, carried)
 

@@ -47,3 +47,9 @@ def task_signatures(signature: Signature) -> Iterator[Signature]:
         yield from task_signatures([signature["kwargs"].get(key) for key in ("tasks", "body")])
     elif signature:
         yield signature
+
+
+def task_options(signature: Signature) -> dict[str, dict[str, Any]]:
+    """By id, for those tasks that have been given one."""
+    options = (each["options"] for each in task_signatures(signature))
+    return {str(each["task_id"]): each for each in options if each.get("task_id")}

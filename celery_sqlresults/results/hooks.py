@@ -22,3 +22,4 @@ class Hooks:
     # A subclass's `get_task_meta`, if it has one. Waits and chords go through it, as on db+.
     own_way_of_reading: Callable[[str], Meta] | None
     fail_body: Callable[[Signature, Exception], object]
+    fail_task: Callable[[str, Exception], object]

@@ -135,3 +135,9 @@ def test_batched_members_are_counted_without_the_sweep(database, make_fleet):
     database.sql("UPDATE celery_taskmeta_chords SET body_task = 'out of the sweep''s sight'")
     fleet.app.control.add_consumer("later")
     assert result.get(timeout=60) == [0, 1, 2, 3]
+
+
+def test_failure_reaches_the_end_of_a_body_that_is_a_chord(fleet):
+    tasks = fleet.tasks
+    result = chord([tasks.fail.s()], chord([tasks.echo.s()], tasks.echo.s()))()
+    assert isinstance(result.get(timeout=60, propagate=False), ChordError)

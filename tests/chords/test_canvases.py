@@ -105,6 +105,8 @@ def test_random_canvases_agree_with_the_peers(database, make_fleet, kind, tmp_pa
                 "result_chord_retry_interval": 0.3,
             }
             conf["result_backend_transport_options"] = {"global_keyprefix": f"{folder}:"}
+            # Or the chords that hang there would poll for the rest of the run.
+            conf["task_annotations"] = {"celery.chord_unlock": {"max_retries": 60}}
             peers.append(stack.enter_context(Fleet("", folder, **conf)))
         for fleet in (ours, *peers):
             assert fleet.app.backend

@@ -18,7 +18,7 @@ _DRIVERS = ("psycopg", "psycopg2")  # those that can wait for a notification
 
 
 def task_key(channel: str, task_id: str) -> int:
-    return (lock_key(channel) & 0x7FFFFFFF) << 32 | zlib.crc32(task_id.encode())
+    return zlib.crc32(channel.encode()) << 31 ^ zlib.crc32(task_id.encode())
 
 
 def is_awaited() -> sa.ColumnElement[bool]:
