@@ -56,6 +56,10 @@ class Pages:
             page = operations.page(parts, filters, after)
         except FilterError as fault:
             return render_template("tasks.html", typed=typed, fault=fault), 400
+        for place, task in enumerate(page.tasks):
+            # A long error still belongs in its row.
+            if task.state == states.FAILURE and "result" in task.omitted:
+                page.tasks[place] = operations.find_task(parts, task.id, _LARGEST_VALUE) or task
         why = operations.why_empty(parts, filters) if typed and not (page.tasks or after) else None
         return render_template("tasks.html", typed=typed, page=page, after=after, why_empty=why)
 

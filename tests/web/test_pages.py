@@ -152,6 +152,7 @@ def test_huge_values_give_a_cut_view(app, visitor):
     GroupResult("crowd", members, app=app).save()
     expected = {
         "/tasks": "50.0 MB",
+        "/tasks?state=FAILURE": "ValueError: yyy",
         "/tasks/huge": "50.0 MB",
         "/tasks/long": "the last line",
         "/tasks/deep": "[0, 1, 2",
