@@ -69,8 +69,9 @@ def was_given_up(error: BaseException) -> bool:
     return hasattr(error, _GIVEN_UP)
 
 
-def read_error(cause: str, task_id: object = None) -> Exception:
-    error: Exception = BackendGetMetaError(f"failed to get meta: {cause}", task_id=task_id)
+def read_error(cause: str, task_id: object = "") -> Exception:
+    # Its repr needs the id to be text.
+    error: Exception = BackendGetMetaError(f"failed to get meta: {cause}", task_id=str(task_id))
     return error
 
 

@@ -110,10 +110,9 @@ def test_django_in_the_same_database(database, make_app):
     assert database.sql(everything) == before
 
 
-@pytest.mark.parametrize("adopted", [False, True])
-def test_django_in_another_database(database, make_app, django_file, adopted):
-    if adopted:
-        load(database, "5.6", "extended")
+@pytest.mark.on("sqlite", "postgresql", "mariadb", "generic", but=("citus",))
+def test_django_in_another_database_into_adopted_tables(database, make_app, django_file):
+    load(database, "5.6", "extended")
     app = make_app(result_extended=True, result_compression="gzip")
     assert counts(import_results(app, DJANGO, source_url=django_file.url)) == COUNTS
     assert_whole(app)

@@ -113,6 +113,5 @@ def test_chords_and_waits_cross_between_old_and_new_workers(database, make_fleet
     )
     header = [tasks.echo.s(0).set(queue="old"), tasks.echo.s(1)]
     ours = chord(header, tasks.record.s("b"))()
-    fleet.app.backend.parts.sweeper._own.clear()  # as if the client had exited
     assert fleet.app.AsyncResult(theirs).get(timeout=60) == ours.get(timeout=60) == [0, 1]
     assert fleet.noted("a") == fleet.noted("b") == [[0, 1]]

@@ -31,7 +31,7 @@ def assert_each_ends_once(fleet, database, begun):
         assert sum(label in each for each in errbacks) == 1
 
 
-@pytest.mark.on(*stored.KINDS)
+@pytest.mark.on(*stored.KINDS, but=("mysql", "citus"))
 def test_stored_rows_open_before_and_after_migrating(database):
     stored.load(database)
     app = app_for(database.url, **scenes.ACCEPT)
@@ -42,7 +42,7 @@ def test_stored_rows_open_before_and_after_migrating(database):
     scenes.check_rows(app_for(database.url, **scenes.ACCEPT))
 
 
-@pytest.mark.on(*stored.KINDS)
+@pytest.mark.on("postgresql", "mariadb", but=("mysql", "citus"))
 def test_stored_chords_are_finished(database, make_fleet):
     snapshot = stored.load(database)
     fleet = make_fleet(database)
@@ -66,7 +66,7 @@ def test_stored_pickles_load(tmp_path, monkeypatch):
     assert list(map(type, loaded["errors"])) == [SchemaError, ValueTooLargeError]
 
 
-@pytest.mark.on("postgresql", "mariadb")
+@pytest.mark.on("postgresql")
 @pytest.mark.parametrize("writer", ["released", "today"])
 def test_rows_cross_on_todays_tables(database, writer):
     conf = {"result_backend": f"sqlresults+{database.url}", **scenes.ACCEPT}

@@ -93,6 +93,7 @@ class Faults:
             stage.wait(lambda: worker.poll() is not None, f"{name} to leave")
             stage.database.start()
             stage.start_worker(name)
+        stage.wait_for_workers()
 
     def _crash_pgbouncer(self):
         with self._outage("crash-pgbouncer", only=self._stage.pooled):

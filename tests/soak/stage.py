@@ -62,12 +62,16 @@ class Stage(contextlib.ExitStack):
             self.bouncer = self._serve(PgBouncer(self.database, server_login_retry=1), "pgbouncer")
         for name in WORKERS:
             self.start_worker(name)
-        ready = [self.folder / f"ready-{name}" for name in WORKERS]
-        self.wait(lambda: all(path.exists() for path in ready), "the workers to start")
+        self.wait_for_workers()
         for name, pooled, *duties in (("client-a", False), ("client-b", True, "janitor")):
             self.clients[name] = self._spawn(name, pooled, "tests.soak.client", name, *duties)
 
+    def wait_for_workers(self):
+        ready = [self.folder / f"ready-{name}" for name in WORKERS]
+        self.wait(lambda: all(path.exists() for path in ready), "the workers to start")
+
     def start_worker(self, name):
+        (self.folder / f"ready-{name}").unlink(missing_ok=True)
         pool, concurrency, pooled = WORKERS[name]
         self.workers[name] = self._spawn(
             name,
