@@ -108,8 +108,8 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         self._has_had_session = False
         if settings.extended:
             requests.note_start_times()
-        # Left to first use in a task, whose writes have more patience, and on an event loop.
-        if settings.create_tables_at_setup and not (get_current_worker_task() or on_event_loop()):
+        # Left to first use on an event loop, and in a running worker, which must outlast an outage.
+        if settings.create_tables_at_setup and role() is Role.CLIENT and not on_event_loop():
             self._create_tables()
         self._bind_models()
 
@@ -195,6 +195,9 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         """Called before each retry. Dead connections have been discarded already."""
 
     # Encoding
+
+    def prepare_compression(self, compression: object) -> str | None:
+        return self._settings.compression  # Celery's own reading of it refuses "GZIP"
 
     def encode(self, data: object) -> bytes:
         return self._codec.dumps(data)

@@ -4,7 +4,9 @@ import contextlib
 import pytest
 import sqlalchemy as sa
 
+from celery_sqlresults.db import dialects
 from celery_sqlresults.db.database import Database
+from celery_sqlresults.db.dialects import BY_NAME
 from celery_sqlresults.runtime.forks import this_process
 from celery_sqlresults.waiting import Watcher
 
@@ -80,6 +82,13 @@ def close_connections_afterwards():
     for each in list(this_process()._objects.values()):
         if isinstance(each, Watcher | Database):
             each.close()
+
+
+@pytest.fixture(autouse=True)
+def own_dialects(request, monkeypatch):
+    """A module's generic fleet outlives its tests, and must not change the dialect of others."""
+    if "kind" not in request.fixturenames:
+        monkeypatch.setattr(dialects, "BY_NAME", BY_NAME)
 
 
 @contextlib.contextmanager

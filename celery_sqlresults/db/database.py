@@ -182,6 +182,11 @@ class Database:
         pool.take_back_own(started)
         return None
 
+    def is_crowded(self) -> bool:
+        """Whether other callers are using a server that is up."""
+        pool = self.engine.pool
+        return isinstance(pool, LeasePool) and pool.checkedout() > 0 and not self._outage
+
     @contextlib.contextmanager
     def dedicated_connection(self) -> Iterator[DBAPIConnection]:
         """A driver's connection that does not count against the pool, and is closed afterwards."""

@@ -10,6 +10,7 @@ from sqlalchemy.pool import ConnectionPoolEntry
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.expression import ReturnsRows
 
+from .convoy import Convoy
 from .database import SUSPECT_QUICK, Database
 
 _listeners = attrgetter(
@@ -40,11 +41,13 @@ class Hot:
         *,
         plain: bool = True,
         upsert: bool = False,
+        shares_commits: bool = False,
     ) -> None:
         self._database = database
         self._engine = engine = database.engine
         self._statement = statement
         self._is_upsert = upsert
+        self._convoy = Convoy(self._run_all) if shares_commits else None
         self._is_direct = (
             plain
             and engine.driver in database.dialect.plain_drivers
@@ -71,6 +74,8 @@ class Hot:
             or len(engine.pool.dispatch.checkout) > 1
         ):
             answer = database.run_directly(partial(self._run_directly, parameters))
+            if answer is None and self._convoy and database.is_crowded():
+                answer = self._convoy.ride(parameters)
         if answer is None:
             answer = database.run(partial(self._execute, parameters), suspect_after=SUSPECT_QUICK)
         carried = (parameters.values(), *answer.rows)
@@ -95,3 +100,16 @@ class Hot:
         answer = Answer(cursor.fetchall() if cursor.rownumber == 0 else (), cursor.rowcount)
         cursor.pgresult.clear()
         return answer
+
+    def _run_all(self, each: Sequence[Mapping[str, object]]) -> list[Answer]:
+        def run(connection: sa.Connection) -> list[Answer]:
+            cursor: Any = connection.connection.cursor()
+            given = [{**self._constants, **parameters} for parameters in each]
+            # psycopg sends them as a pipeline, which the server commits once, at its end.
+            cursor.executemany(self._compiled.string, given, returning=True)
+            answers = [Answer(cursor.fetchall(), cursor.rowcount)]
+            while cursor.nextset():
+                answers.append(Answer(cursor.fetchall(), cursor.rowcount))
+            return answers
+
+        return self._database.run(run)

@@ -148,8 +148,12 @@ class Writer:
 
     def _built(self, kind: str, shape: _Shape) -> Hot:
         if (hot := self._statements.get((kind, shape))) is None:
-            statement = self._build(kind, shape)
-            hot = Hot(self._database, statement, plain=self._plain, upsert=kind == "upsert")
+            statement, upsert = self._build(kind, shape), kind == "upsert"
+            # It asks only on a direct connection to plain PostgreSQL.
+            shares = upsert and shape.asks
+            hot = Hot(
+                self._database, statement, plain=self._plain, upsert=upsert, shares_commits=shares
+            )
             self._statements[kind, shape] = hot
         return hot
 

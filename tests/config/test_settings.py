@@ -7,10 +7,10 @@ import sqlalchemy as sa
 from celery import Celery
 from celery.exceptions import ImproperlyConfigured
 
+from celery_sqlresults import SessionManager
 from celery_sqlresults.config import urls
 from celery_sqlresults.config.settings import Settings
 from tests.conftest import app_for
-from tests.support.databases import engine_for
 
 
 def read(namespace=None, **conf):
@@ -189,7 +189,8 @@ def test_ssl_mode_is_obeyed(database, driver):
     url = sa.make_url(database.url).set(drivername=f"mysql+{driver}", query={})
 
     def cipher(mode):
-        with engine_for(f"{url.render_as_string(False)}?ssl-mode={mode}").connect() as connection:
+        engine = SessionManager().get_engine(f"{url.render_as_string(False)}?ssl-mode={mode}")
+        with engine.connect() as connection:
             return connection.exec_driver_sql("SHOW STATUS LIKE 'Ssl_cipher'").one()[1]
 
     assert cipher("disabled") == ""
