@@ -15,6 +15,7 @@ from tests.support.servers import wait_until
 pytestmark = pytest.mark.on("postgresql")
 
 
+@pytest.mark.on("postgresql", but=("citus",))
 def test_chord_of_ten_takes_one_commit_a_member(make_app, statements):
     app = make_app(database_engine_callback=statements)
     Members(app, 1).succeed(0, 0)

@@ -24,6 +24,7 @@ SQLITE_FILE = "released.db"
 
 def load(database):
     """Fills an empty database, and returns the rest of the snapshot."""
+    database.start_without_tables()
     snapshot = json.loads(FILE.read_text())[database.kind]
     for statement in snapshot["ddl"]:
         database.sql(statement)

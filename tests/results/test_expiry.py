@@ -126,7 +126,7 @@ def test_two_cleanups_at_once_remove_each_row_once(make_app, database):
     assert (sum(runs), database.ids()) == (100, set())
 
 
-@pytest.mark.on("postgresql", "mariadb", "generic")
+@pytest.mark.on("postgresql", "mariadb", "generic", but=("citus",))  # it blocks on another node
 def test_row_refreshed_during_cleanup_stays(backend, database, kind):
     fill(database, backend, 3)
     table = database.table()

@@ -18,6 +18,7 @@ import sqlalchemy as sa
 from celery import Celery
 
 from celery_sqlresults import migrate
+from celery_sqlresults.schema.state import forget_layouts
 
 from .clusters import Cluster
 from .databases import Database
@@ -123,6 +124,28 @@ def empty_database(url):
         coordinator = listed[0] if listed else (url.host, url.port or 5432)
         _join([node.set(database=name) for node in nodes], coordinator)
         yield url.set(database=name).render_as_string(hide_password=False)
+
+
+def wipe(url):
+    """Leave the database as `empty_database` gave it."""
+    url = sa.make_url(url)
+    _sql(
+        url,
+        "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE pid <> pg_backend_pid()"
+        " AND datname = current_database() AND backend_type = 'client backend'",
+    )
+    # The extension lives in public, so that schema is emptied and not dropped.
+    drops = """
+        SELECT format('DROP SCHEMA %I CASCADE', nspname) FROM pg_namespace
+        WHERE nspname !~ '^(pg_|citus|columnar|information_schema|public$)'
+        UNION ALL SELECT format('DROP TABLE %I CASCADE', tablename)
+        FROM pg_tables WHERE schemaname = 'public'
+        UNION ALL SELECT format('DROP SEQUENCE IF EXISTS %I', sequencename)
+        FROM pg_sequences WHERE schemaname = 'public'
+    """
+    for (drop,) in _sql(url, drops):
+        _sql(url, drop.replace(":", r"\:"))
+    forget_layouts()
 
 
 @contextlib.contextmanager

@@ -67,6 +67,7 @@ def engine_for(url, **options):
 _started = contextlib.ExitStack()
 atexit.register(_started.close)
 stop_servers = _started.close
+_spare = []
 
 
 def _citus():
@@ -117,6 +118,11 @@ class Database:
     @property
     def has_sequences(self):
         return self.kind.name not in ("sqlite", "mysql")
+
+    def start_without_tables(self):
+        """Every kind does so anyway but Citus, whose tests are given distributed ones."""
+        if self.kind.name == "citus":
+            _citus().wipe(self.url)
 
     def set_last_id(self, last):
         """Make the next id in celery_taskmeta follow this one."""
@@ -172,9 +178,12 @@ def empty_database(kind, folder):
     require(server, server_name)
     url = sa.make_url(_server_url(server_name))
     if kind.name == "citus":
-        with _citus().empty_database(url) as spread:
-            _citus().distribute(spread)
-            yield Database(kind, spread)
+        # Making one takes seconds on each node, so it is emptied and used again.
+        spread = _spare.pop() if _spare else _started.enter_context(_citus().empty_database(url))
+        _citus().distribute(spread)
+        yield Database(kind, spread)
+        _citus().wipe(spread)
+        _spare.append(spread)
         return
     with server.connect() as connection:
         connection.exec_driver_sql(f"CREATE DATABASE {name}")
