@@ -65,7 +65,7 @@ class Sweeper:
         return min(self._next_sweep - now(), BUSY_PAUSE / 2)
 
     def _sweep(self) -> float:
-        # The bare names are those of the chords that version 0.1 opened.
+        # The bare names are those of the chords that version 0.1.0 opened.
         names = [
             each for name in list(self._app.tasks) for each in (name, self._presence.marked(name))
         ]
