@@ -23,6 +23,7 @@ from .support.databases import (
     stop_servers,
 )
 from .support.fleet import Fleet
+from .support.servers import wait_until
 
 # The core of the suite, as parts of tests' ids: what the further kinds run unless they are chosen.
 CORE = ("test_results.py", "body_runs_once", "bad_member", "test_expiry.py", "read_as_before")
@@ -146,6 +147,7 @@ def shared_fleet(kind, tmp_path_factory):
     ):
         fleet.database = database
         fleet.worker(concurrency=3)
+        wait_until(fleet.app.backend.parts.presence.has_worker, "the worker to reach the database")
         yield fleet
 
 
