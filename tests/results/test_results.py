@@ -146,8 +146,9 @@ def test_big_binary_value_is_stored_by_either_driver(database, driver):
     value = bytes(range(256)) * 12_000
     backend.mark_as_done("t", value)
     assert backend.get_result("t") == value
+    too_many = database.scalar("SELECT @@max_allowed_packet") // len(value) + 1
     with pytest.raises(ValueTooLargeError, match="max_allowed_packet"):
-        backend.mark_as_done("huge", value * 6)
+        backend.mark_as_done("huge", value * too_many)
 
 
 @pytest.mark.on("postgresql")
