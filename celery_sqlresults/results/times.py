@@ -35,9 +35,10 @@ def _read(text: str) -> date | timedelta | None:
     seconds = 0 if text.lower() == "now" else seconds_in(re.sub(r"(?i)\s*ago$", "", text))
     if seconds is not None:
         return timedelta(seconds=seconds) if seconds < LONGEST else None
-    for form in _WITH_MONTH_NAMES:
-        with contextlib.suppress(ValueError):
-            return datetime.strptime(re.sub(r"[-,\s]+", " ", text), form).date()
+    if named := re.fullmatch(r"(\w+)[-,\s]+(\w+)[-,\s]+(\d{4}),?( .*|)", text):
+        for form in _WITH_MONTH_NAMES:
+            with contextlib.suppress(ValueError):
+                text = f"{datetime.strptime(' '.join(named.groups()[:3]), form).date()}{named[4]}"
     for word, days in _DAYS_AGO.items():
         text = re.sub(f"(?i)^{word}", str(utcnow().date() - timedelta(days)), text)
     # Only with the year first: 01/02/2026 could be either of two days.

@@ -264,6 +264,8 @@ def test_unclear_durations_are_refused(typed):
         "20260301",
         "1 Mar 2026",
         "March 1, 2026",
+        "01-Mar-2026 00:00:00",
+        "March 1, 2026, 1:00 +01:00",
         "2026-02-28 19:00 -05:00",
     ],
 )

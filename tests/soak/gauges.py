@@ -6,7 +6,6 @@ import threading
 import psutil
 
 POOL = 5
-_PERIOD = 0.5
 # PostgreSQL does not say who listens, but a listener holds a shared advisory lock.
 _LISTENERS = "SELECT pid FROM pg_locks WHERE locktype = 'advisory' AND mode = 'ShareLock'"
 _POSTGRES = (
@@ -19,9 +18,10 @@ _MARIADB = "SELECT count(*), NULL FROM information_schema.processlist WHERE user
 @contextlib.contextmanager
 def sampling(stage):
     done = threading.Event()
+    period = 0.5 if stage.options.tasks < 20_000 else 2  # a sample takes 70 ms of CPU
 
     def loop():
-        while not done.wait(_PERIOD):
+        while not done.wait(period):
             _sample(stage)
         _sample(stage)  # however quick the run, its end is measured
 

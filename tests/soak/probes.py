@@ -77,8 +77,10 @@ def install(folder, ledger):
     def collect_garbage(**_):
         # Celery's record of each failure or retry is a large cycle. Tens of MiB of them pile up
         # between Python's own full collections, and would look like a leak or hide one.
-        if next(finished_tasks) % 100 == 0:
+        if (count := next(finished_tasks)) % 100 == 0:
             gc.collect()
+            if count == 100:
+                gc.freeze()  # or going through the imported modules would take a third of the CPU
 
     @signals.before_task_publish.connect(weak=False)
     def publishing(sender, headers, **_):
