@@ -91,3 +91,37 @@ for use in (store, lambda: app.AsyncResult("t").get(60)):
 @pytest.mark.on("sqlite", "postgresql")
 def test_big_result_does_not_stay_in_memory(database):
     assert max(map(int, run(BIG, database.url))) < 20
+
+
+EMBEDDED = """
+import sys, threading, time
+from celery import Celery, chord
+from celery.contrib.testing import tasks, worker
+
+app = Celery(broker="memory://", backend=sys.argv[1])
+app.conf.broker_transport_options = {"polling_interval": 0.01}
+
+@app.task
+def echo(value):
+    return value
+
+@app.task(bind=True)
+def grow(self):
+    self.add_to_chord(echo.s("added"))
+    return "grown"
+
+def is_sweeping():
+    return any("sweeper" in thread.name for thread in threading.enumerate())
+
+with worker.start_worker(app, ping_task_timeout=60):
+    while not app.backend.parts.presence.has_worker():
+        time.sleep(0.05)
+    print(*chord([grow.s()], echo.s())().get(timeout=60), is_sweeping(), file=sys.__stdout__)
+while is_sweeping():
+    time.sleep(0.05)
+"""
+
+
+@pytest.mark.on("postgresql")
+def test_embedded_worker_serves_chords_though_built_before_the_backend_is_imported(database):
+    assert run(EMBEDDED, f"sqlresults+{database.url}") == ["grown", "added", "True"]

@@ -28,8 +28,8 @@ def leaves(result: ResultBase) -> Iterator[AsyncResult]:
 class Join:
     """Waits for a task or for each entry of a group, and for the failure of what comes before.
 
-    With `propagate`, a parent's failure is raised. Without, it becomes the outcome of the tasks
-    that follow it, if they get none of their own within `grace` seconds.
+    The tasks that follow a failed parent have `grace` seconds to get an outcome of their own. With
+    `propagate` its failure is then raised. Without, it becomes the outcome of those that have none.
     """
 
     def __init__(
@@ -122,11 +122,13 @@ class Join:
     def _parent_finished(self, task_id: str, meta: Meta) -> None:
         parents = self.parents.pop(task_id)
         if meta["status"] in states.PROPAGATE_STATES:
-            if self._propagate:
+            if self._propagate and not self._grace:
                 raise meta["result"]
             self._failures += [(now() + self._grace, parent, meta) for parent in parents]
 
     def _doom(self, parent: AsyncResult, failure: Meta) -> Iterator[int]:
+        if self._propagate:
+            raise failure["result"]
         nodes = self._followers.pop(id(parent), [])
         while nodes:
             node = nodes.pop()
@@ -153,7 +155,7 @@ class Join:
             return [self.value(member) for member in result.results]
         meta = self._metas.get(checked_key(result.id), _UNFINISHED)
         if self._raises(meta):
-            raise meta["result"]
+            raise (self._failures[0][2] if self._failures else meta)["result"]
         return meta["result"]
 
     def _raises(self, meta: Meta) -> bool:

@@ -81,7 +81,7 @@ class Waits:
             propagate=propagate,
             follow_parents=follow_parents,
             on_message=options.on_message,
-            grace=grace,
+            grace=grace if isinstance(result, ResultSet) else 0,
         )
 
     def _wait_for(self, join: Join, options: Options) -> Wait:

@@ -22,9 +22,15 @@ _LEAVING = 30.0  # the outbox needs seconds, unless the broker is as silent as t
 _parts: "WeakKeyDictionary[Celery, Parts]" = WeakKeyDictionary()
 
 
-def attach(app: Celery, parts: Parts) -> None:
-    _parts[app] = parts
-    app.steps["worker"].add(Service)
+def attach(worker: Any, parts: Parts) -> None:
+    _parts[worker.app] = parts
+    if worker.blueprint is None:
+        worker.app.steps["worker"].add(Service)
+        return
+    # It is running. The list is new, or the loop that is starting the steps would come to this one.
+    worker.steps = [*worker.steps, service := Service(worker)]
+    worker.blueprint.started += 1
+    service.start(worker)
 
 
 class Service(bootsteps.StartStopStep):  # type: ignore[misc]

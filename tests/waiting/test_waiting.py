@@ -198,6 +198,16 @@ def test_member_keeps_its_own_failure_over_its_parents(app, backend):
     assert isinstance(outcome, ValueError)
 
 
+def test_group_raises_a_parents_error_once_its_member_has_failed_too(app, backend):
+    member = app.AsyncResult("member", parent=app.AsyncResult("parent"))
+    backend.mark_as_failure("parent", KeyError())
+    with pytest.raises(KeyError):
+        app.GroupResult("g", [member]).get(
+            timeout=60, on_interval=lambda: backend.mark_as_failure("member", ValueError())
+        )
+    assert member.state == "FAILURE"
+
+
 @pytest.mark.on("postgresql")
 def test_parents_error_wins_though_only_the_childs_hint_arrives(app, backend, monkeypatch):
     monkeypatch.setattr(watcher.Subscription, "next_read", lambda _: time.monotonic() + 999)
