@@ -206,7 +206,12 @@ class Search:
             )
         except ValueError:
             raise FilterError("after", f"{cursor!r} is no place in a list of tasks.") from None
-        return (date <= last) & ((date < last) | (id < int(number))) & (id != int(number))
+        beyond = (date <= last) & ((date < last) | (id < int(number))) & (id != int(number))
+        if when == "unreadable":  # MySQL compares nothing with a subquery's date of zeros
+            as_text = sa.select(sa.cast(other.date_done, sa.Text)).where(other.id == int(number))
+            is_zeros = as_text.scalar_subquery().like("0000-00-00%")
+            beyond |= is_zeros & (date < datetime.min) & (id < int(number))
+        return beyond
 
     def _is(self, column: Expression, text: str) -> Expression:
         return self._dialect.equals(column, text)

@@ -128,8 +128,12 @@ def test_header_outlasts_its_expired_results(fleet):
     counted = "SELECT count(*) FROM celery_taskmeta_members WHERE status = 'SUCCESS'"
     wait_until(lambda: fleet.database.scalar(counted), "the first member")
     backend = type(fleet.app.backend)(app=fleet.app, url=fleet.database.url, expires=1e-6)
-    assert backend.cleanup()["chords"] == 0
-    assert not backend.task_result_exists(result.parent[0].id)
+
+    def has_expired():  # MySQL may round its date up to the next second
+        assert backend.cleanup()["chords"] == 0
+        return not backend.task_result_exists(result.parent[0].id)
+
+    wait_until(has_expired, "its result to expire")
     fleet.open_gate("late")
     assert result.get(timeout=60) == [1, 2]
 

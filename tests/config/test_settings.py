@@ -194,7 +194,7 @@ def test_ssl_mode_is_obeyed(database, driver):
             return connection.exec_driver_sql("SHOW STATUS LIKE 'Ssl_cipher'").one()[1]
 
     assert cipher("disabled") == ""
-    if cipher("PREFERRED"):
+    if database.scalar("SELECT @@ssl_cert"):
         assert cipher("REQUIRED")
     else:
         with pytest.raises(sa.exc.OperationalError, match="SSL"):
