@@ -10,6 +10,7 @@ import pytest
 from celery_sqlresults.models import utcnow
 from celery_sqlresults.operations import monitor
 from celery_sqlresults.results import sums
+from tests.support.servers import wait_until
 
 from ..fixtures.load import load
 from .support import Visitor, copy_row, store
@@ -89,7 +90,8 @@ def test_figures_follow_retries_deletions_and_late_rows(app, database, visitor, 
         rows = database.sql("SELECT status FROM celery_taskmeta WHERE isfinite(date_done)")
         stored = Counter(row.status for row in rows)
         figures = f"Succeeded {stored['SUCCESS']} Failed {stored['FAILURE']} "
-        assert figures in visitor.settled().text
+        # A request that is short of time leaves some old sums for the next one to check.
+        wait_until(lambda figures=figures: figures in visitor.settled().text, figures)
 
 
 @pytest.mark.on("sqlite")
