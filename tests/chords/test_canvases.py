@@ -7,6 +7,8 @@ import contextlib
 import os
 import random
 import re
+import signal
+import threading
 import time
 from collections import Counter
 
@@ -81,12 +83,21 @@ def settle(fleet):
 
 
 def outcome(result, timeout):
+    def give_up(*_):
+        raise TimeoutError
+
+    # The Redis backend waits for a nested group with no timeout. SIGALRM is pytest's.
+    signal.signal(signal.SIGUSR2, give_up)
+    alarm = threading.Timer(timeout + 5, os.kill, [os.getpid(), signal.SIGUSR2])
+    alarm.start()
     try:
         return plain(result.get(timeout=timeout, interval=0.05, propagate=False))
     except TimeoutError:
         return HUNG
     except Exception:  # some of Celery's joins raise whatever `propagate` says
         return FAILED
+    finally:
+        alarm.cancel()
 
 
 @pytest.mark.on("postgresql")

@@ -110,8 +110,11 @@ def lent(backend):
 def test_stores_and_reads_outlast_a_restart(servers, drivers):
     drivers = [name for name in drivers if importlib.util.find_spec(MODULES[name])]
     server = servers(drivers[0])
+    # Without TLS, this one cannot be the first to log in to a MySQL that has just started.
+    with_tls = {"mysql+mysqlconnector": {}}
     backends = {
-        name: backend_for(server.url, name, result_backend_max_retries=1000) for name in drivers
+        name: backend_for(server.url, name, with_tls.get(name), result_backend_max_retries=1000)
+        for name in drivers
     }
     for name, backend in backends.items():
         backend.mark_as_done(f"before {name}", "\U0001f600")

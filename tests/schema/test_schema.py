@@ -27,6 +27,7 @@ from celery_sqlresults.schema.runner import revisions
 from tests.conftest import app_for
 from tests.fixtures.load import load
 from tests.support.databases import empty_database
+from tests.support.servers import wait_until
 
 pytestmark = pytest.mark.usefixtures("not_distributed")
 
@@ -192,7 +193,8 @@ def test_role_without_ddl_rights_runs_everything(app, limited_url, make_fleet, d
     assert result.get(timeout=60) == [1]
     result.parent.save()
     result.parent.delete()
-    assert fleet.app.backend.cleanup()["tasks"] == 2
+    # MySQL may round a row's date up to the next second.
+    wait_until(lambda: fleet.app.backend.cleanup() and not database.ids(), "both rows to expire")
 
 
 @pytest.mark.on("postgresql", "mariadb")
