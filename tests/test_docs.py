@@ -68,7 +68,7 @@ def test_links_lead_somewhere(page):
             assert anchor in {re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings}
 
 
-@pytest.mark.on("postgresql", "mariadb", "sqlite")
+@pytest.mark.on("postgresql", "mariadb", "sqlite", but=("citus",))
 def test_sql_recipes_find_what_they_say(database, make_app):
     backend, page = make_app(result_extended=True).backend, HOW_TO / "sql-recipes.md"
     request = Context(task="add", parent_id="the-first-id")

@@ -8,12 +8,13 @@ from collections.abc import Callable
 from celery import Celery
 from celery.app.backends import by_url
 from celery.exceptions import ImproperlyConfigured
-from sqlalchemy import Table, exc
+from sqlalchemy import Connection, Table, exc, select
 
 from ..backend import DatabaseBackend
 from ..config.names import Names
 from ..config.settings import Settings
 from ..schema.state import forget_layouts, is_contention
+from ..wiring import Parts
 
 logger = logging.getLogger(__name__)
 
@@ -37,6 +38,12 @@ def passive_backend(app: Celery) -> DatabaseBackend:
     return backend
 
 
+def _connect(parts: Parts) -> Connection:
+    # A pooled connection may have died while idle, which only a statement finds out.
+    parts.retrier.briefly(lambda: parts.database.run(lambda c: c.scalar(select(1))))
+    return parts.retrier.briefly(parts.database.engine.connect)
+
+
 def migrate(
     app: Celery, announce: Callable[[str], object] = logger.info, *, distribute: bool = False
 ) -> None:
@@ -57,7 +64,7 @@ def migrate(
             last_progress = time.monotonic()
 
     def attempt() -> None:
-        with parts.retrier.briefly(parts.database.engine.connect) as connection:
+        with _connect(parts) as connection:
             try:
                 if not dialect.is_pooled:  # where the setting would reach other clients
                     dialect.admin.lift_time_limits(connection)
@@ -86,7 +93,7 @@ def migrate(
 def migration_sql(app: Celery, *, distribute: bool = False) -> str:
     """The SQL that does what `migrate` would. Nothing is changed."""
     parts = passive_backend(app).parts
-    with parts.retrier.briefly(parts.database.engine.connect) as connection:
+    with _connect(parts) as connection:
         return parts.schema.migrator(connection).sql(distribute)
 
 

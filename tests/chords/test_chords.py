@@ -8,6 +8,7 @@ from celery.exceptions import ChordError
 
 from celery_sqlresults.chords import claims
 from tests.conftest import app_for
+from tests.support.databases import KINDS
 from tests.support.members import Members, rows_left
 from tests.support.servers import wait_until
 
@@ -182,6 +183,7 @@ def test_last_members_finishing_at_once_send_one_body(app):
             assert members.sent == [[0, 1, 2, 3]]
 
 
+@pytest.mark.on(*KINDS, but=("citus",))  # where a writer looks for listeners now and then
 def test_a_members_statements_do_not_grow_with_the_header(make_app, statements):
     app, counts = make_app(database_engine_callback=statements), set()
     for size in (3, 300):

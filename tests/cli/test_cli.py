@@ -166,6 +166,7 @@ def test_cleanup_shows_progress_on_a_terminal(backend, database):
 
 
 def test_only_migrate_issues_ddl(make_app, database, statements):
+    database.start_without_tables()
     app = make_app(database_engine_callback=statements)
     for line in ("list", "show t", "stats", "cleanup"):
         [message] = run(app, line, status=1).splitlines()

@@ -69,6 +69,7 @@ def test_stored_pickles_load(tmp_path, monkeypatch):
 @pytest.mark.on("postgresql")
 @pytest.mark.parametrize("writer", ["released", "today"])
 def test_rows_cross_on_todays_tables(database, writer):
+    database.start_without_tables()  # that version cannot write to distributed ones
     conf = {"result_backend": f"sqlresults+{database.url}", **scenes.ACCEPT}
     migrate(make_app(conf))
     if writer == "released":
@@ -81,6 +82,7 @@ def test_rows_cross_on_todays_tables(database, writer):
 
 @pytest.mark.on("postgresql", "mariadb")
 def test_workers_of_both_versions_share_chords(database, make_fleet):
+    database.start_without_tables()
     fleet = make_fleet(database)
     released.worker(fleet, "-Q", "celery,old")
     fleet.worker("-Q", "celery,new")

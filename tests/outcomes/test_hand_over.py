@@ -153,7 +153,8 @@ def test_late_message_never_replaces_a_newer_outcome(fleet):
 
 
 def test_message_that_cannot_be_stored_blocks_no_other_and_is_given_up(fleet):
-    fleet.database.sql("ALTER TABLE celery_taskmeta ADD CHECK (task_id NOT LIKE 'never%')")
+    alter = "ALTER TABLE celery_taskmeta"
+    fleet.database.sql(f"{alter} ADD CONSTRAINT never CHECK (task_id NOT LIKE 'never%')")
     mailbox = fleet.app.backend.parts.mailbox
     with mailbox.connected() as connection:
         mailbox.publish(connection, "not an outcome")
@@ -166,7 +167,7 @@ def test_message_that_cannot_be_stored_blocks_no_other_and_is_given_up(fleet):
     before, started = fleet.database.scalar(tries), time.monotonic()
     wait_until(lambda: fleet.database.scalar(tries) > before, "another try")
     assert fleet.database.scalar(tries) - before <= 20 * (1 + time.monotonic() - started)
-    fleet.database.sql("ALTER TABLE celery_taskmeta DROP CONSTRAINT celery_taskmeta_task_id_check")
+    fleet.database.sql(f"{alter} DROP CONSTRAINT never")
     assert fleet.app.AsyncResult("never").get(timeout=60) == 1
 
 

@@ -19,6 +19,7 @@ from celery_sqlresults import DatabaseBackend, Task, TaskExtended, ValueTooLarge
 from celery_sqlresults.errors import ReportedError
 from celery_sqlresults.models import utcnow
 from tests.conftest import app_for
+from tests.support.databases import KINDS
 from tests.support.servers import MariaDB, Postgres
 
 
@@ -49,6 +50,7 @@ def test_failure_keeps_exception_and_traceback(app, backend):
         app.AsyncResult("t").get()
 
 
+@pytest.mark.on(*KINDS, but=("citus",))  # where a writer also looks for listeners
 def test_store_and_read_are_one_statement_each(make_app, statements, kind):
     backend = make_app(database_engine_callback=statements).backend
     statements.clear()
@@ -479,7 +481,7 @@ def test_sent_task_is_recorded_and_never_overwrites(make_app):
     assert not untracked.backend.task_result_exists(untracked.tasks["add"].delay(1, 2).id)
 
 
-@pytest.mark.on("sqlite", "postgresql")
+@pytest.mark.on("sqlite", "postgresql", but=("citus",))  # which refuses that index
 def test_errors_have_the_types_that_db_plus_gives(make_app, database):
     always, never = (make_app(result_backend_always_retry=flag).backend for flag in (True, False))
     database.sql("CREATE UNIQUE INDEX celery_taskmeta_once ON celery_taskmeta (status)")
@@ -508,6 +510,7 @@ def test_failure_reported_with_a_plain_value_is_a_failure_that_holds_it(app, bac
 @pytest.mark.on("postgresql")
 @pytest.mark.parametrize("named", [None, "logical"])
 def test_schema_translation_is_followed(make_app, database, named):
+    database.start_without_tables()
     options = {"execution_options": {"schema_translate_map": {named: "tenant"}}}
     schemas = {"task": named, "group": named}
     app = make_app(database_engine_options=options, database_table_schemas=schemas)

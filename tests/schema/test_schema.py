@@ -252,3 +252,12 @@ def test_ddl_compiles_for_databases_that_are_not_run(dialect, expected):
     sql = Migrator(dialect.dialect(), Names()).sql()
     assert [words for words in expected if words not in sql] == []
     assert ("SEQUENCE" in sql) is (dialect is not mysql)
+
+
+@pytest.mark.on("postgresql")
+def test_migrate_replaces_a_connection_that_died_while_idle(app, backend, database):
+    backend.mark_as_done("t", 1)
+    for pid in database.connections():
+        database.sql("SELECT pg_terminate_backend(:pid, 30000)", pid=pid)
+    migrate(app)
+    assert backend.get_result("t") == 1

@@ -96,7 +96,7 @@ def test_long_wait_asks_once_a_second_and_no_wait_asks_nothing(make_app, stateme
     wait_until(lambda: shared._thread._run is None, "the watcher to end")
 
 
-@pytest.mark.on("postgresql")
+@pytest.mark.on("postgresql", but=("citus",))
 @pytest.mark.parametrize("adopted", [False, True])
 def test_notification_wakes_a_waiter_and_is_sent_only_then(
     make_app, statements, background, database, monkeypatch, adopted
