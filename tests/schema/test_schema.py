@@ -193,8 +193,14 @@ def test_role_without_ddl_rights_runs_everything(app, limited_url, make_fleet, d
     assert result.get(timeout=60) == [1]
     result.parent.save()
     result.parent.delete()
-    # MySQL may round a row's date up to the next second.
-    wait_until(lambda: fleet.app.backend.cleanup() and not database.ids(), "both rows to expire")
+    deleted = []
+
+    def has_expired():  # MySQL may round a row's date up to the next second
+        deleted.append(fleet.app.backend.cleanup()["tasks"])
+        return not database.ids()
+
+    wait_until(has_expired, "both rows to expire")
+    assert sum(deleted) == 2
 
 
 @pytest.mark.on("postgresql", "mariadb")
