@@ -23,15 +23,15 @@ def main():
         for extended in (False, True):
             with scratch(kind) as database:
                 url = f"sqlresults+{database.url}"
-                parts = app_for(url).backend.parts
+                services = app_for(url).backend.services
                 with multiprocessing.get_context("fork").Pool(WRITERS) as pool:
                     started = time.monotonic()
                     pool.starmap(write, [(url, extended)] * WRITERS)
                     rate = WRITERS * EACH / (time.monotonic() - started)
                 settle(database)
                 with database.engine.connect() as connection:
-                    size = parts.database.dialect.admin.table_bytes(
-                        connection, parts.store.tasks.table
+                    size = services.database.dialect.admin.table_bytes(
+                        connection, services.store.tasks.table
                     )
             bytes_a_row = f"{size / WRITERS / EACH:.0f} bytes a row"
             print_row(kind, f"result_extended={extended}", bytes_a_row, f"{rate:,.0f} a second")

@@ -45,7 +45,7 @@ def member_cost(app, size):
     chord_id, ids, body = new_id(), [new_id() for _ in range(size)], app.signature("body")
 
     def run():
-        app.backend.parts.presence.announce()  # as a worker would
+        app.backend.services.presence.announce()  # as a worker would
         app.backend.apply_chord((chord_id, list(map(app.AsyncResult, ids))), body)
         for task_id in ids:
             app.backend.mark_as_done(task_id, 1, Context(id=task_id, group=chord_id, chord=body))

@@ -23,7 +23,7 @@ from sqlalchemy.orm import Session
 
 from .chords import Unrolling
 from .config import Names, Settings, urls
-from .db import retry
+from .db import Retry, retry
 from .encoding import Codec, Meta, Row, checked_key, storable_text
 from .encoding.codec import MAX_STATE_LENGTH
 from .encoding.metas import task_meta
@@ -33,11 +33,11 @@ from .outcomes import Outcome
 from .results import Hooks, Lifetimes, requests, search, sending
 from .results.recording import log_skipped, store_error
 from .runtime import Role, role, this_process, time_limits
+from .services import Services
 from .session import SessionManager
 from .waiting import Options, celery_results
 from .waiting.deadlines import on_event_loop
 from .waiting.joining import OnMessage, leaves
-from .wiring import Parts
 from .worker import polling, signals  # noqa: F401 - the latter connects itself
 
 logger = logging.getLogger(__name__)
@@ -103,7 +103,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             "_update_result"
         )
         self.joins_groups_itself = not self._overrides("iter_native")
-        self._process_parts: Parts | None = None
+        self._process_services: Services | None = None
         self._bound_for: object = None
         self._has_had_session = False
         if settings.extended:
@@ -121,10 +121,10 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         return any(getattr(type(self), m) is not getattr(DatabaseBackend, m) for m in methods)
 
     @property
-    def parts(self) -> Parts:
+    def services(self) -> Services:
         """Internal: what does the work in this process."""
-        parts = self._process_parts
-        if parts is None or parts.process is not this_process():
+        services = self._process_services
+        if services is None or services.process is not this_process():
             reads_its_own_way = self._overrides("get_task_meta", "_get_task_meta_for")
             hooks = Hooks(
                 content_type=self.content_type,
@@ -142,24 +142,26 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             retry_hooks = retry.RetryHooks(
                 self.exception_safe_to_retry, self.on_backend_retryable_error, self.always_retry
             )
-            parts = Parts(self.app, self._url, self._settings, self._models, hooks, retry_hooks)
-            self._process_parts = parts
-        return parts
+            services = Services(
+                self.app, self._url, self._settings, self._models, hooks, retry_hooks
+            )
+            self._process_services = services
+        return services
 
     def _create_tables(self) -> None:
-        self.parts.retrier.briefly(lambda: self.parts.store.layout)
+        self.services.retrier.run(lambda: self.services.store.layout)
 
     def _bind_models(self) -> None:
         """Bind the models to this app's tables and decoding, less any column still to be added."""
-        self._bound_for = layout = self.parts.schema.known
+        self._bound_for = layout = self.services.schema.known
         # Kept on the app: mapping a class is slow, and Celery builds a backend for each greenlet.
         bound = self.app.__dict__.setdefault("_sqlresults_models", {})
         models = []
-        for model, place in zip(self._models, self._settings.names.places, strict=True):
-            absent = layout.lacks(place.kind) if layout else frozenset()
-            key = model, place, absent, type(self), self.serializer, self._settings.accept
+        for model, ref in zip(self._models, self._settings.names.refs, strict=True):
+            absent = layout.lacks(ref.kind) if layout else frozenset()
+            key = model, ref, absent, type(self), self.serializer, self._settings.accept
             if key not in bound:
-                bound[key] = model._for_app(self.app, self._decode, place, absent)
+                bound[key] = model._for_app(self.app, self._decode, ref, absent)
             models.append(bound[key])
         self.task_cls, self.taskset_cls = models
 
@@ -171,25 +173,25 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         factory = (session_manager or self.session_manager).session_factory
         options = {"short_lived_sessions": self.short_lived_sessions, **self.engine_options}
         if not self._has_had_session:  # no statement of ours would notice a dropped table
-            self.parts.retrier.briefly(lambda: self.parts.store.tasks.exists(""))
+            self.services.retrier.run(lambda: self.services.store.tasks.exists(""))
             self._has_had_session = True
-        session = self.parts.retrier.briefly(lambda: factory(dburi=self.url, **options))
+        session = self.services.retrier.run(lambda: factory(dburi=self.url, **options))
         self._bind_models()
         return session
 
     def pool_stats(self) -> dict[str, float | None]:
         """This process's pool: size, open, busy, idle, waiting, timeouts and wait_seconds."""
-        return self.parts.database.upkeep.stats()
+        return self.services.database.reaper.stats()
 
     def close(self) -> None:
         """Let go of this process's connections and threads. The next use opens them again."""
-        self.parts.close()
+        self.services.close()
 
     # Retrying
 
     def exception_safe_to_retry(self, exc: BaseException) -> bool:
         # Celery's own retry loop, around ours, must not start the wait over.
-        return not retry.was_given_up(exc) and self.parts.database.is_passing(exc)
+        return not retry.was_given_up(exc) and self.services.database.is_transient(exc)
 
     def on_backend_retryable_error(self, exc: BaseException) -> None:
         """Called before each retry. Dead connections have been discarded already."""
@@ -267,7 +269,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
     ) -> Row:
         task: Any = SimpleNamespace(task_id=checked_key(task_id))
         if self._needs_models:
-            if self._bound_for is not self.parts.schema.known:
+            if self._bound_for is not self.services.schema.known:
                 self._bind_models()
             task = self.task_cls(task.task_id)
         self._update_result(task, result, state, traceback=traceback, request=request)
@@ -296,11 +298,13 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             if not in_task:
                 raise
             return log_skipped(task_id, state, error)  # progress never stops a running task
-        parts = self.parts
+        services = self.services
         if in_task or role() is not Role.CLIENT:
-            parts.recorder.progress(row)
+            services.recorder.progress(row)
         else:
-            parts.retrier.briefly(partial(parts.recorder.write, row), partial(store_error, row))
+            services.retrier.run(
+                partial(services.recorder.write, row), wrap=partial(store_error, row)
+            )
 
     def _store_outcome(
         self,
@@ -330,7 +334,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             and state == states.SUCCESS
         ):
             outcome.chord_id, outcome.chord_index = str(context.group), context.group_index
-        is_in_database = self.parts.keeper.keep(outcome)
+        is_in_database = self.services.outcome_writer.write(outcome)
         if context and outcome.chord_id:
             setattr(context, _COUNTED, is_in_database)
             if is_batched:
@@ -339,7 +343,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
     def on_task_call(self, producer: object, task_id: str) -> dict[str, object]:
         def record(request: Context) -> None:
             row = self._row(task_id, None, states.PENDING, None, request)
-            self.parts.recorder.progress(row, replace=False)
+            self.services.recorder.progress(row, replace=False)
 
         checked_key(task_id)
         if self._settings.track_sent:
@@ -368,7 +372,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         return self._off_the_loop(partial(super().mark_as_retry, *args, **kwargs))
 
     def _off_the_loop(self, record: Callable[[], object]) -> object:
-        return self.parts.outbox.submit(record) if role() is Role.LOOP else record()
+        return self.services.outbox.submit(record) if role() is Role.LOOP else record()
 
     def _fail_chain(self, *args: object, **kwargs: object) -> None:
         # Celery reads each step's state so as not to count it twice. Here that does no harm, and
@@ -385,29 +389,29 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         )
 
     def _forget(self, task_id: object) -> None:
-        self.parts.retrier.briefly(lambda: self.parts.store.tasks.delete(checked_key(task_id)))
+        self.services.retrier.run(lambda: self.services.store.tasks.delete(checked_key(task_id)))
 
     # Reading
 
     def _get_task_meta_for(self, task_id: object) -> Meta:
-        return self.parts.reader.one(task_id)
+        return self.services.reader.one(task_id)
 
     def get_task_metas(self, task_ids: Iterable[object]) -> dict[str, Meta]:
         """The present state of many tasks, by id, in a few queries and without waiting."""
-        return self.parts.reader.many([task_ids] if isinstance(task_ids, str) else task_ids)
+        return self.services.reader.many([task_ids] if isinstance(task_ids, str) else task_ids)
 
     def task_result_exists(self, task_id: object) -> bool:
-        return self.parts.retrier.briefly(
-            lambda: self.parts.store.tasks.exists(checked_key(task_id))
+        return self.services.retrier.run(
+            lambda: self.services.store.tasks.exists(checked_key(task_id))
         )
 
     def search(self, *, limit: int | None = None, **filters: Any) -> Iterator[dict[str, Any]]:
         """Stream the tasks that match, the most recently written first. Naive times are UTC."""
-        parts = self.parts
+        services = self.services
         return search.find(
-            parts.store,
-            parts.retrier.briefly,
-            parts.reader.meta,
+            services.store,
+            services.retrier.run,
+            services.reader.meta,
             self.extended_result,
             limit,
             **filters,
@@ -427,7 +431,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         propagate: bool = True,
     ) -> Any:
         self._ensure_not_eager()
-        self.parts.waits.task(result, Options(timeout, interval, on_message, on_interval))
+        self.services.waits.task(result, Options(timeout, interval, on_message, on_interval))
         return result.maybe_throw(propagate=propagate, callback=callback)
 
     def iter_native(
@@ -441,7 +445,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
     ) -> Iterator[tuple[str, Meta | list[ResultBase]]]:
         self._ensure_not_eager()
         options = Options(timeout, interval, on_message, on_interval)
-        join, completions = self.parts.waits.group(result, options, propagate=False)
+        join, completions = self.services.waits.group(result, options, propagate=False)
         for entry in map(join.entries.__getitem__, completions):
             yield entry.id, entry.results if isinstance(entry, ResultSet) else join.meta(entry)
 
@@ -458,7 +462,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
     ) -> Iterator[tuple[str, Meta]]:
         """Yield each task's id and meta as it finishes."""
         options = Options(timeout, interval, on_message, on_interval)
-        return self.parts.waits.ids(task_ids, options, max_iterations, READY_STATES)
+        return self.services.waits.ids(task_ids, options, max_iterations, READY_STATES)
 
     def wait_for(
         self,
@@ -479,17 +483,17 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             "result": ensure_bytes(self.encode(self.prepare_value(result))),
             "content_type": self.content_type,
         }
-        self.parts.retrier.patiently(lambda: self.parts.store.groups.write(row))
+        self.services.retrier.run(lambda: self.services.store.groups.write(row), Retry.BY_ROLE)
         return result
 
     def _restore_group(self, group_id: object) -> dict[str, Any] | None:
-        row = self.parts.retrier.briefly(
-            lambda: self.parts.store.groups.read(checked_key(group_id))
+        row = self.services.retrier.run(
+            lambda: self.services.store.groups.read(checked_key(group_id))
         )
         return self.taskset_cls._from_row(row).to_dict() if row else None
 
     def _delete_group(self, group_id: object) -> None:
-        self.parts.retrier.briefly(lambda: self.parts.store.groups.delete(checked_key(group_id)))
+        self.services.retrier.run(lambda: self.services.store.groups.delete(checked_key(group_id)))
 
     # Chords
 
@@ -505,7 +509,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             options = {**kwargs, "countdown": None, polling.MARK: True}
             self.fallback_chord_unlock(self.app.GroupResult(chord_id, header), body, **options)
 
-        self.parts.opening.open(str(chord_id), results, body, send_polling_task)
+        self.services.opening.open(str(chord_id), results, body, send_polling_task)
 
     def add_pending_result(self, result: AsyncResult, weak: bool = False) -> AsyncResult:
         Unrolling.sent(result.id)  # Celery calls this for each task of a group that it has sent
@@ -515,14 +519,14 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         Unrolling.end(str(group_id))  # and this just before it sends the last
 
     def add_to_chord(self, chord_id: object, result: ResultBase) -> None:
-        self.parts.opening.add(str(chord_id), [leaf.id for leaf in leaves(result)])
+        self.services.opening.add(str(chord_id), [leaf.id for leaf in leaves(result)])
 
     def on_chord_part_return(
         self, request: Context, state: str, result: object, **kwargs: object
     ) -> None:
         if not (request.group and request.id):
             return
-        parts, chord_id = self.parts, str(request.group)
+        services, chord_id = self.services, str(request.group)
         is_counted = vars(request).pop(_COUNTED, None)
         if is_counted is None or state != states.SUCCESS:
             row: Row = {
@@ -532,9 +536,13 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
                 "content_type": self.content_type,
             }
             index = getattr(request, "group_index", None)
-            is_counted = parts.keeper.keep(Outcome(row, utcnow(), False, chord_id, index))
+            is_counted = services.outcome_writer.write(
+                Outcome(row, utcnow(), False, chord_id, index)
+            )
         if is_counted:  # or else the broker has it, and whoever stores it will look
-            parts.keeper.end_chord(partial(parts.ending.if_complete, chord_id, request.chord))
+            services.outcome_writer.end_chord(
+                partial(services.ending.if_complete, chord_id, request.chord)
+            )
 
     # Expiry
 
@@ -543,7 +551,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         settings, expires = self._settings, self.expires  # which callers have been known to change
         seconds = expires.total_seconds() if isinstance(expires, timedelta) else expires
         lifetimes = Lifetimes(seconds, settings.failure_expires, settings.chord_expires)
-        removed = self.parts.expiry(lifetimes).run()
+        removed = self.services.expiry(lifetimes).run()
         logger.info("Expired %(tasks)d tasks, %(groups)d groups and %(chords)d chords.", removed)
         return removed
 
@@ -551,5 +559,5 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
 def _translated(names: Names, engine_options: Mapping[str, Any]) -> Names:
     """The schemas that the tables are really in. The catalog knows nothing of a translation."""
     real = engine_options.get("execution_options", {}).get("schema_translate_map") or {}
-    task, group = (real.get(place.schema, place.schema) for place in names.places)
+    task, group = (real.get(ref.schema, ref.schema) for ref in names.refs)
     return dataclasses.replace(names, schema=task, group_schema=group)

@@ -16,7 +16,7 @@ from .config.names import (
     TASK_SEQUENCE,
     TASK_TABLE,
     Names,
-    Place,
+    TableRef,
     derived,
 )
 from .config.settings import Settings
@@ -118,11 +118,11 @@ class Model:
 
     @classmethod
     def _for_app(
-        cls: type[M], app: Celery, decode: Decoder, place: Place, absent: Set[str]
+        cls: type[M], app: Celery, decode: Decoder, ref: TableRef, absent: Set[str]
     ) -> type[M]:
         return cls._variant(
-            __tablename__=place.name,
-            _schema=place.schema,
+            __tablename__=ref.name,
+            _schema=ref.schema,
             _decode=staticmethod(decode),
             _app=app,
             **dict.fromkeys(absent),

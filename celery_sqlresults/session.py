@@ -95,4 +95,4 @@ class SessionManager:
         url = urls.resolve(urls.tidy(dburi))
         for database in self._databases.values():
             if database.engine.url == url and self._process is this_process():
-                database.upkeep.close_idle()
+                database.reaper.close_idle()

@@ -10,7 +10,7 @@ from celery_sqlresults.schema.catalog import Catalog
 
 def create_schemas(catalog: Catalog, migration: MigrationContext) -> None:
     """Before any revision, because Alembic's version table needs its schema."""
-    for schema in sorted({place.schema for place in catalog.names.places if place.schema}):
+    for schema in sorted({ref.schema for ref in catalog.names.refs if ref.schema}):
         if catalog.has_schema(schema):
             continue
         if catalog.database in ("sqlite", "oracle"):

@@ -23,6 +23,7 @@ from .support.databases import (
     stop_servers,
 )
 from .support.fleet import Fleet
+from .support.members import has_worker
 from .support.servers import wait_until
 
 # The core of the suite, as parts of tests' ids: what the further kinds run unless they are chosen.
@@ -147,7 +148,7 @@ def shared_fleet(kind, tmp_path_factory):
     ):
         fleet.database = database
         fleet.worker(concurrency=3)
-        wait_until(fleet.app.backend.parts.presence.has_worker, "the worker to reach the database")
+        wait_until(lambda: has_worker(fleet.app), "the worker to reach the database")
         yield fleet
 
 

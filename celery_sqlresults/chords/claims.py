@@ -9,7 +9,7 @@ from functools import partial
 from sqlalchemy.exc import SQLAlchemyError
 
 from ..errors import SchemaError, describe
-from ..runtime import Background, Role, now
+from ..runtime import BackgroundLoop, Role, now
 from .store import ChordStore
 
 logger = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ class Claims:
         self._rows = rows
         self._held: dict[str, tuple[str, float]] = {}  # by token: the chord, and since when
         self._ended: set[str] = set()  # chords whose rows an outage has kept from being deleted
-        self._thread = Background("claims", self._step, Role.SERVICE)
+        self._thread = BackgroundLoop("claims", self._step, Role.SERVICE)
 
     @contextlib.contextmanager
     def held(self, chord_id: str) -> Iterator[bool]:

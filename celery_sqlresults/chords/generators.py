@@ -56,7 +56,7 @@ class Unrolling:
 
 
 def _is_told(result: AsyncResult) -> bool:
-    return hasattr(result.backend, "parts")
+    return hasattr(result.backend, "services")
 
 
 def _flat(result: ResultBase) -> list[AsyncResult]:

@@ -9,7 +9,7 @@ from celery.exceptions import ChordError
 from celery.result import ResultBase
 from celery.utils.functional import _regen
 
-from ..db import Retrier
+from ..db import Retrier, Retry
 from ..encoding import checked_key
 from ..runtime import Role, role
 from .bodies import Bodies
@@ -37,11 +37,11 @@ class Opening:
         body: Signature,
         send_polling_task: Callable[[Sequence[ResultBase]], object],
     ) -> None:
-        rows, persist = self._rows, self._retrier.patiently
+        rows, retry = self._rows, partial(self._retrier.run, policy=Retry.BY_ROLE)
         is_generator = isinstance(results, _regen)
         # All the workers may still be on db+. Until one of ours has received the polling task,
         # nothing else may end the chord.
-        is_polled = role() is Role.CLIENT and not persist(self._presence.has_worker)
+        is_polled = role() is Role.CLIENT and not retry(self._presence.has_worker)
         header = [] if is_generator else [result.as_tuple() for result in results]
         members = [checked_key(node_id(leaf)) for leaf in task_nodes(header)]
         members += [UNROLLING] * is_generator + [POLLED] * is_polled
@@ -53,10 +53,10 @@ class Opening:
             "body_task": self._name(body),
             "content_type": content_type,
         }
-        if not persist(partial(rows.open, chord, members, FIRST_LOOK)):
-            is_polled = persist(partial(rows.has_member, chord_id, POLLED))
+        if not retry(partial(rows.open, chord, members, FIRST_LOOK)):
+            is_polled = retry(partial(rows.has_member, chord_id, POLLED))
         # With some tasks sent, giving up early would strand them.
-        insist = self._retrier.insistently
+        insist = partial(self._retrier.run, policy=Retry.OUTAGE)
 
         def enrol(task_ids: list[str]) -> None:
             if keys := [checked_key(each) for each in task_ids]:
@@ -76,12 +76,15 @@ class Opening:
             seal(results)
 
     def add(self, chord_id: str, task_ids: list[str]) -> None:
-        persist, keys = self._retrier.patiently, [checked_key(each) for each in task_ids]
-        if persist(partial(self._rows.chord, chord_id)) is None:
+        retry, keys = (
+            partial(self._retrier.run, policy=Retry.BY_ROLE),
+            [checked_key(each) for each in task_ids],
+        )
+        if retry(partial(self._rows.chord, chord_id)) is None:
             raise ChordError(
                 f"Cannot add to chord {chord_id}: it has ended, or was begun through db+."
             )
-        persist(partial(self._rows.add, chord_id, keys, after_header=True))
+        retry(partial(self._rows.add, chord_id, keys, after_header=True))
 
     def take_over(self, chord_id: str, body: Signature) -> None:
         """From the polling task. Our spelling of the broker's address may not be the client's."""

@@ -10,7 +10,6 @@ import sqlalchemy as sa
 from celery import Celery
 from sqlalchemy import exc
 
-from ..db.database import SUSPECT_QUICK
 from ..models import utcnow
 from ..results import Store
 from ..runtime import now
@@ -69,4 +68,4 @@ class Presence:
             return bool(result.all() if result.returns_rows else result.rowcount)
 
         self._store.layout  # noqa: B018 - makes sure that the tables exist
-        return self._store.database.run(run, suspect_after=SUSPECT_QUICK)
+        return self._store.database.run(run)

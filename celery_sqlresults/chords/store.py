@@ -10,11 +10,11 @@ import sqlalchemy as sa
 from celery import states
 from sqlalchemy import exc
 
-from ..db import Answer, Hot
+from ..db import CompiledStatement, StatementResult
 from ..encoding import Row
 from ..models import utcnow
 from ..results.store import Store, chunks
-from ..results.writing import Along
+from ..results.writing import ExtraUpdate
 
 
 class Chord(TypedDict, total=False):
@@ -42,7 +42,7 @@ class Member(TypedDict):
 _OUTCOME = ("status", "result", "content_type", "errbacks", "date_done")
 
 
-def _named(table: sa.Table, answer: Answer) -> list[dict[str, object]]:
+def _named(table: sa.Table, answer: StatementResult) -> list[dict[str, object]]:
     return [dict(zip(table.c.keys(), row, strict=True)) for row in answer.rows]
 
 
@@ -62,21 +62,21 @@ class ChordStore:
         chord = sa.bindparam("chord", type_=chords.c.chord_id.type)
         self._this_chord = this_chord = chords.c.chord_id == chord
         its_members = members.c.chord_id == chord
-        hot = partial(Hot, store.database)
-        self._select_chord = hot(sa.select(chords).where(this_chord))
-        self._select_members = hot(sa.select(members).where(its_members))
+        compiled = partial(CompiledStatement, store.database)
+        self._select_chord = compiled(sa.select(chords).where(this_chord))
+        self._select_members = compiled(sa.select(members).where(its_members))
         this_member = its_members & (members.c.task_id == sa.bindparam("member"))
-        self._select_member = hot(sa.select(members.c.task_id).where(this_member))
-        self._remove = hot(sa.delete(members).where(this_member))
+        self._select_member = compiled(sa.select(members.c.task_id).where(this_member))
+        self._remove = compiled(sa.delete(members).where(this_member))
         may_change = members.c.status.is_(None) | (members.c.status != states.SUCCESS)
         counted = sa.update(members).where(this_member, may_change)
         self._counted = counted.values(awaited_by=sa.null(), **_set(members, *_OUTCOME))
-        self._count = hot(self._counted)
+        self._count = compiled(self._counted)
         # A range in index order, so that no plan reads more than one entry.
         awaited = members.c.awaited_by
         first = sa.select(awaited).where(awaited >= chord).order_by(awaited).limit(1)
         self._select_complete = {
-            is_spread: hot(
+            is_spread: compiled(
                 sa.select(chords).where(
                     this_chord, sa.func.coalesce(query.scalar_subquery(), "") != chord
                 )
@@ -85,23 +85,25 @@ class ChordStore:
         }
         is_free = chords.c.claim.is_(None) | (chords.c.claim == sa.bindparam("its_claim"))
         claim = sa.update(chords).where(this_chord, is_free)
-        self._claim = hot(claim.values(_set(chords, "claim", "date_due")))
+        self._claim = compiled(claim.values(_set(chords, "claim", "date_due")))
         # Where the dialect allows, these are one statement each in place of a transaction.
         opened = sa.insert(chords).values(_set(chords, *(set(chords.c.keys()) - {"claim"})))
         ids = sa.func.unnest(sa.bindparam("ids", type_=sa.ARRAY(sa.Text)))
         enrol = sa.insert(members).from_select(
             ["chord_id", "awaited_by", "task_id"], sa.select(chord, chord.label("again"), ids)
         )
-        self._open = hot(enrol.add_cte(opened.cte()))
+        self._open = compiled(enrol.add_cte(opened.cte()))
         emptied = sa.delete(members).where(its_members).cte()
-        self._delete = hot(sa.delete(chords).where(this_chord).add_cte(emptied))
+        self._delete = compiled(sa.delete(chords).where(this_chord).add_cte(emptied))
 
-    def _ask(self, statement: Hot, **parameters: object) -> Answer:
+    def _ask(self, statement: CompiledStatement, **parameters: object) -> StatementResult:
         self._store.layout  # noqa: B018 - makes sure that the tables exist
         return statement.run(parameters)
 
-    def _run(self, statement: sa.ReturnsRows, **parameters: object) -> Answer:
-        return self._ask(Hot(self._store.database, statement, plain=False), **parameters)
+    def _run(self, statement: sa.ReturnsRows, **parameters: object) -> StatementResult:
+        return self._ask(
+            CompiledStatement(self._store.database, statement, plain=False), **parameters
+        )
 
     def open(self, chord: Chord, task_ids: Collection[str], first_look: float) -> bool:
         """False if this very chord is open already, in which case it keeps its count."""
@@ -154,11 +156,13 @@ class ChordStore:
     def remove(self, chord_id: str, task_id: str) -> None:
         self._ask(self._remove, chord=chord_id, member=task_id)
 
-    def counting(self, chord_id: str, outcome: Row, errbacks: str | None = None) -> Along:
+    def counting(self, chord_id: str, outcome: Row, errbacks: str | None = None) -> ExtraUpdate:
         """Records a member's outcome. It changes no row for a stranger, or after a SUCCESS."""
         given = {**outcome, "errbacks": errbacks, "date_done": utcnow()}
         values = {f"its_{name}": given.get(name) for name in _OUTCOME}
-        return Along(self._counted, {"chord": chord_id, "member": outcome["task_id"], **values})
+        return ExtraUpdate(
+            self._counted, {"chord": chord_id, "member": outcome["task_id"], **values}
+        )
 
     def count(self, chord_id: str, outcome: Row, errbacks: str | None = None) -> bool:
         parameters = self.counting(chord_id, outcome, errbacks).parameters

@@ -9,7 +9,7 @@ from sqlalchemy.exc import SQLAlchemyError
 from ..db import Database, Retrier
 from ..errors import SchemaError, describe
 from ..models import utcnow
-from ..runtime import Background, Role, now
+from ..runtime import BackgroundLoop, Role, now
 from .counting import Counting
 from .opening import FIRST_LOOK
 from .presence import Presence
@@ -43,7 +43,7 @@ class Sweeper:
         self._presence = presence
         self._is_busy = False
         self._next_sweep = 0.0
-        self._thread = Background("sweeper", self._step, Role.SERVICE)
+        self._thread = BackgroundLoop("sweeper", self._step, Role.SERVICE)
 
     def start(self) -> None:
         self._thread.start()
@@ -60,7 +60,7 @@ class Sweeper:
             self._next_sweep = now() + _QUIET_PAUSE
             self._app.set_current()
             # An idle worker is not to keep a connection open for this.
-            with contextlib.nullcontext() if self._is_busy else self._database.upkeep.passively():
+            with contextlib.nullcontext() if self._is_busy else self._database.reaper.passively():
                 self._next_sweep = min(now() + self._sweep(), self._next_sweep)
         return min(self._next_sweep - now(), BUSY_PAUSE / 2)
 
@@ -70,11 +70,11 @@ class Sweeper:
             each for name in list(self._app.tasks) for each in (name, self._presence.marked(name))
         ]
         try:
-            self._retrier.once(self._presence.announce)
-            found = self._retrier.once(lambda: self._rows.soonest_due(names, _BATCH))
+            self._retrier.try_once(self._presence.announce)
+            found = self._retrier.try_once(lambda: self._rows.soonest_due(names, _BATCH))
         except (SQLAlchemyError, SchemaError) as error:
             # An outage has a line of its own, once.
-            is_logged = isinstance(error, SQLAlchemyError) and self._database.is_passing(error)
+            is_logged = isinstance(error, SQLAlchemyError) and self._database.is_transient(error)
             level = logging.DEBUG if is_logged else logging.ERROR
             logger.log(level, "Cannot sweep chords: %s", describe(error))
             return _AFTER_ERROR if is_logged else _QUIET_PAUSE
@@ -91,7 +91,7 @@ class Sweeper:
             if self._rows.take_turn(chord_id, next_look) and not lapsed:
                 self._counting.catch_up(chord_id)
         except Exception as error:  # one chord must not keep the others waiting
-            level = logging.DEBUG if self._database.is_passing(error) else logging.ERROR
+            level = logging.DEBUG if self._database.is_transient(error) else logging.ERROR
             logger.log(level, "Cannot sweep chord %s: %s", chord_id, describe(error))
             return False
         return True

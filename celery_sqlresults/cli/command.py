@@ -12,7 +12,7 @@ from sqlalchemy import exc
 
 from ..config.values import trimmed
 from ..errors import UNREADABLE, describe
-from ..operations import FilterError, Filters, parts_for
+from ..operations import FilterError, Filters, services_for
 from . import output
 
 F = TypeVar("F", bound=Callable[..., None])
@@ -32,7 +32,7 @@ _FILTERS = (
 
 
 def command(name: str) -> Callable[[Callable[..., None]], click.Command]:
-    """A command that is handed the app's `Parts`, and says in one line why it failed."""
+    """A command that is handed the app's `Services`, and says in one line why it failed."""
 
     def register(function: Callable[..., None]) -> click.Command:
         @functools.wraps(function)
@@ -40,7 +40,7 @@ def command(name: str) -> Callable[[Callable[..., None]], click.Command]:
             # The error line below says it all; the library's own warnings would repeat it.
             logging.getLogger("celery_sqlresults.db.database").setLevel(logging.ERROR)
             try:
-                function(parts_for(click.get_current_context().obj.app), **options)
+                function(services_for(click.get_current_context().obj.app), **options)
             except FilterError as error:
                 if not isinstance(error, ImproperlyConfigured):
                     hint = f"'--{error.field}'"

@@ -5,7 +5,7 @@ import click
 from ..errors import describe
 from ..operations import knows_settings
 from ..operations.importing import DJANGO, Importer, ImportReport, open_source
-from ..wiring import Parts
+from ..services import Services
 from . import output
 from .command import as_json, command
 
@@ -17,7 +17,7 @@ from .command import as_json, command
 @click.option("--key-prefix", help="The Redis backend's global_keyprefix, if not the app's.")
 @as_json
 def import_(
-    parts: Parts,
+    services: Services,
     source: str,
     source_url: str | None,
     source_timezone: str | None,
@@ -26,9 +26,11 @@ def import_(
 ) -> None:
     """Copy results and groups from another backend. It is safe to run again."""
     # A task's own result_expires goes into its rows.
-    parts.app.loader.import_default_modules()
-    parts.app.finalize()
-    importer = Importer(parts, open_source(parts, source, source_url, source_timezone, key_prefix))
+    services.app.loader.import_default_modules()
+    services.app.finalize()
+    importer = Importer(
+        services, open_source(services, source, source_url, source_timezone, key_prefix)
+    )
     seen = 0
     try:
         with output.progress("Importing") as advance:
@@ -40,7 +42,7 @@ def import_(
     if as_json:
         output.json_line(report.as_dict())
     else:
-        _summarise(report, knows_settings(parts.app))
+        _summarise(report, knows_settings(services.app))
 
 
 def _summarise(report: ImportReport, knows_expiry: bool) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 import click
 
 from ..operations import StoredTask, brief, cut, is_uuid, stream, why_empty
-from ..wiring import Parts
+from ..services import Services
 from . import output
 from .command import as_json, command, filter_options, filters_from
 
@@ -20,21 +20,25 @@ Cells = dict[str, str]
 @filter_options
 @click.option("--limit", type=click.IntRange(0), default=50, show_default=True, help="0 for all.")
 @as_json
-def list_(parts: Parts, limit: int, as_json: bool, **options: str | tuple[str, ...] | None) -> None:
+def list_(
+    services: Services, limit: int, as_json: bool, **options: str | tuple[str, ...] | None
+) -> None:
     """List tasks, newest first."""
     filters = filters_from(options)
-    tasks = stream(parts, filters, first=limit and limit + 1, largest=None if as_json else _LARGEST)
+    tasks = stream(
+        services, filters, first=limit and limit + 1, largest=None if as_json else _LARGEST
+    )
     with output.progress("Searching"):
         first = list(
             itertools.islice(tasks, min(limit or output.MEASURED_ROWS, output.MEASURED_ROWS))
         )
-        reason = None if first else why_empty(parts, filters)
+        reason = None if first else why_empty(services, filters)
     shown = itertools.chain(first, itertools.islice(tasks, limit - len(first) if limit else None))
     if as_json:
         for task in shown:
             output.json_line(task.meta)
     elif first:
-        _table(first, shown, parts.settings.extended)
+        _table(first, shown, services.settings.extended)
     with output.progress("Searching"):
         if next(tasks, None):
             reason = f"There are more than these {limit}. Raise --limit, or give 0 for all."

@@ -3,7 +3,7 @@
 import click
 
 from .. import operations
-from ..wiring import Parts
+from ..services import Services
 from . import output
 from .command import command
 
@@ -11,11 +11,11 @@ from .command import command
 @command("migrate")
 @click.option("--sql", is_flag=True, help="Print the SQL and change nothing.")
 @click.option("--distribute", is_flag=True, help="Also spread the tables over a Citus cluster.")
-def migrate(parts: Parts, sql: bool, distribute: bool) -> None:
+def migrate(services: Services, sql: bool, distribute: bool) -> None:
     """Apply all pending schema changes, heavy ones too."""
     if sql:
-        script = operations.migration_sql(parts.app, distribute=distribute)
+        script = operations.migration_sql(services.app, distribute=distribute)
         click.echo(script.rstrip() or "-- The schema is up to date.")
     else:
-        operations.migrate(parts.app, output.line, distribute=distribute)
+        operations.migrate(services.app, output.line, distribute=distribute)
         output.line(f"The schema is up to date{' and distributed' * distribute}.")

@@ -5,7 +5,7 @@ import sys
 import click
 
 from ..operations import Retry, RetryReport, whole_id, why_empty
-from ..wiring import Parts
+from ..services import Services
 from . import output
 from .command import as_json, command, filter_options, filters_from
 
@@ -18,7 +18,7 @@ from .command import as_json, command, filter_options, filters_from
 @click.option("--dry-run", is_flag=True, help="Count, and send nothing.")
 @as_json
 def retry(
-    parts: Parts,
+    services: Services,
     ids: tuple[str, ...],
     limit: int,
     yes: bool,
@@ -30,8 +30,8 @@ def retry(
     filters = filters_from(options)
     if bool(ids) == bool(filters.given()):
         raise click.UsageError("Give either ids or filters, such as --state failure --since 2h.")
-    job = Retry(parts, [whole_id(parts, id) for id in ids] or filters, limit=limit or None)
-    parts.app.loader.import_default_modules()  # for the options on the tasks' decorators
+    job = Retry(services, [whole_id(services, id) for id in ids] or filters, limit=limit or None)
+    services.app.loader.import_default_modules()  # for the options on the tasks' decorators
     with output.progress("Counting"):
         report = job.plan()
     if report.count and (not as_json or output.is_watched()):
@@ -57,7 +57,7 @@ def retry(
         for reason, count in report.skipped.most_common():
             output.line(f"Skipped {_tasks(count)}{', each' * (count > 1)} because {reason}.")
         if not (ids or report.count or report.skipped):
-            output.note(why_empty(parts, job.filters or filters))
+            output.note(why_empty(services, job.filters or filters))
     sys.exit(1 if ids and report.skipped else 0)
 
 

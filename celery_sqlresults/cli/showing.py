@@ -3,7 +3,7 @@
 import click
 
 from ..operations import brief, child_ids, cut, describe_id, open_chords, statistics
-from ..wiring import Parts
+from ..services import Services
 from . import output
 from .command import as_json, command
 
@@ -14,10 +14,10 @@ _LONGEST_VALUE, _MOST_LINES, _MOST_FAILURES = 500, 60, 20
 @click.argument("id")
 @click.option("--full", is_flag=True, help="Cut nothing short.")
 @as_json
-def show(parts: Parts, id: str, full: bool, as_json: bool) -> None:
+def show(services: Services, id: str, full: bool, as_json: bool) -> None:
     """Show a task, a group or an open chord. The start of its id will do."""
     with output.progress("Searching"):
-        found = describe_id(parts, id)
+        found = describe_id(services, id)
     if not found:
         raise ValueError(
             f"No task, group or open chord has the id {id!r}. It may have expired, or not "
@@ -55,9 +55,9 @@ def _cut(text: str) -> str:
 @command("chords")
 @click.option("--limit", type=click.IntRange(0), default=50, show_default=True, help="0 for all.")
 @as_json
-def chords(parts: Parts, limit: int, as_json: bool) -> None:
+def chords(services: Services, limit: int, as_json: bool) -> None:
     """List open chords, oldest first."""
-    found = open_chords(parts, limit + 1 if limit else None)
+    found = open_chords(services, limit + 1 if limit else None)
     shown = found[: limit or None]
     if as_json:
         for chord in shown:
@@ -74,10 +74,10 @@ def chords(parts: Parts, limit: int, as_json: bool) -> None:
 
 @command("stats")
 @as_json
-def stats(parts: Parts, as_json: bool) -> None:
+def stats(services: Services, as_json: bool) -> None:
     """Count tasks by state, name and error. Reads the whole table."""
     with output.progress("Counting"):
-        totals = statistics(parts)
+        totals = statistics(services)
     if as_json:
         output.json_line(totals)
         return
@@ -100,7 +100,7 @@ def stats(parts: Parts, as_json: bool) -> None:
             for each in totals["names"]
         )
         output.table(["TASKS", "FAILED", "MEAN (S)", "LONGEST (S)", "NAME"], rows)
-    elif not parts.settings.extended:
+    elif not services.settings.extended:
         output.line("Names, arguments and run times are stored only with result_extended = True.")
     if failures := totals["failures"]:
         output.line()

@@ -8,17 +8,17 @@ import click
 from .. import operations
 from ..config import durations
 from ..operations import POOLS
-from ..wiring import Parts
+from ..services import Services
 from . import output
 from .command import as_json, command
 
 
 @command("check")
 @as_json
-def check(parts: Parts, as_json: bool) -> None:
+def check(services: Services, as_json: bool) -> None:
     """Look for trouble. Exits with 1 if the backend could not work."""
     with output.progress("Checking"):
-        findings = list(operations.findings(parts))
+        findings = list(operations.findings(services))
     for finding in findings:
         if as_json:
             output.json_line(finding._asdict())
@@ -35,10 +35,15 @@ def check(parts: Parts, as_json: bool) -> None:
 @click.option("--clients", type=click.IntRange(0), default=0, help="Processes that read results.")
 @as_json
 def budget(
-    parts: Parts, hosts: int, concurrency: int | None, pool: str | None, clients: int, as_json: bool
+    services: Services,
+    hosts: int,
+    concurrency: int | None,
+    pool: str | None,
+    clients: int,
+    as_json: bool,
 ) -> None:
     """Compare the connections that a fleet needs with the server's limit."""
-    needs = dict(operations.connection_budget(parts, hosts, concurrency, pool, clients))
+    needs = dict(operations.connection_budget(services, hosts, concurrency, pool, clients))
     if as_json:
         output.json_line(needs)
     else:
@@ -63,10 +68,10 @@ def duration(_ctx: object, _param: object, text: str | None) -> timedelta | None
     help="Such as 7d, in place of result_expires and result_failure_expires.",
 )
 @as_json
-def cleanup(parts: Parts, dry_run: bool, older_than: timedelta | None, as_json: bool) -> None:
+def cleanup(services: Services, dry_run: bool, older_than: timedelta | None, as_json: bool) -> None:
     """Delete expired results now."""
-    lifetimes = operations.lifetimes_for(parts, older_than)
-    expiry = operations.expiry(parts, lifetimes)
+    lifetimes = operations.lifetimes_for(services, older_than)
+    expiry = operations.expiry(services, lifetimes)
     with output.progress("Counting"):
         due = expiry.count() if dry_run or output.is_watched() else None
     if due and dry_run:

@@ -5,7 +5,7 @@ import os
 
 import click
 
-from ..wiring.parts import Parts
+from ..services import Services
 from . import output
 from .command import command
 
@@ -23,7 +23,7 @@ PASSWORD = "SQLRESULTS_WEB_PASSWORD"
     "--port", type=click.IntRange(0, 65535), default=5556, show_default=True, help="0 for any."
 )
 @click.option("--read-only", is_flag=True, help="Offer neither retry nor forget.")
-def web(parts: Parts, host: str, port: int, read_only: bool) -> None:
+def web(services: Services, host: str, port: int, read_only: bool) -> None:
     """Serve a web page and Prometheus metrics."""
     try:
         from waitress.server import create_server
@@ -41,7 +41,7 @@ def web(parts: Parts, host: str, port: int, read_only: bool) -> None:
             output.safe(f"To listen on {host!r}, set a password in the environment: {PASSWORD}.")
         )
     authorize = safety.with_password(password) if password else safety.from_this_machine
-    site = wsgi_app(parts.app, authorize=authorize, read_only=read_only)
+    site = wsgi_app(services.app, authorize=authorize, read_only=read_only)
     try:
         server = create_server(site, host=host, port=port, threads=8, max_request_body_size=2**20)
     except (OSError, ValueError) as error:

@@ -1,7 +1,7 @@
 """Settings, URLs and table names, read and checked once."""
 
 from . import urls
-from .names import Names, Place
+from .names import Names, TableRef
 from .settings import Settings
 
-__all__ = ["Names", "Place", "Settings", "urls"]
+__all__ = ["Names", "Settings", "TableRef", "urls"]

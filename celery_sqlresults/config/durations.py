@@ -20,10 +20,10 @@ def seconds_in(text: str) -> float | None:
     # "1M" may well mean a month, and taking it for a minute would delete too much.
     if re.search(r"\d\s*M\b", text) or not re.fullmatch(f"(?:{_PART})+", text.strip().lower()):
         return None
-    parts = re.findall(_PART, text.lower())
-    if not all(unit in _UNITS for _, unit in parts):
+    services = re.findall(_PART, text.lower())
+    if not all(unit in _UNITS for _, unit in services):
         return None
-    return sum(float(number) * _UNITS[unit] for number, unit in parts)
+    return sum(float(number) * _UNITS[unit] for number, unit in services)
 
 
 def in_words(seconds: float) -> str:

@@ -26,7 +26,7 @@ def derived(base: str, suffix: str) -> str:
 
 
 @dataclass(frozen=True)
-class Place:
+class TableRef:
     """One of Celery's two tables."""
 
     kind: str
@@ -47,15 +47,15 @@ class Names:
     group_schema: str | None = None
 
     @property
-    def task(self) -> Place:
-        return Place("task", self.schema, self.task_table, "task_id", TASK_SEQUENCE)
+    def task(self) -> TableRef:
+        return TableRef("task", self.schema, self.task_table, "task_id", TASK_SEQUENCE)
 
     @property
-    def group(self) -> Place:
-        return Place("group", self.group_schema, self.group_table, "taskset_id", GROUP_SEQUENCE)
+    def group(self) -> TableRef:
+        return TableRef("group", self.group_schema, self.group_table, "taskset_id", GROUP_SEQUENCE)
 
     @property
-    def places(self) -> tuple[Place, Place]:
+    def refs(self) -> tuple[TableRef, TableRef]:
         return self.task, self.group
 
     @property

@@ -1,7 +1,7 @@
 """Engines, the pool and retrying, with all that differs between databases in `dialects`."""
 
 from .database import Database
-from .hot import Answer, Hot
-from .retry import Persist, Retrier
+from .retry import Retrier, Retry, RetryFunction
+from .statements import CompiledStatement, StatementResult
 
-__all__ = ["Answer", "Database", "Hot", "Persist", "Retrier"]
+__all__ = ["CompiledStatement", "Database", "Retrier", "Retry", "RetryFunction", "StatementResult"]

@@ -20,9 +20,9 @@ from ..errors import SchemaError, describe, reraise_interruption
 from ..runtime import Role, now, role, this_process, threads
 from ..runtime.clock import DEADLINE
 from . import engines
-from .dialects import Fault, dialect_for
+from .dialects import ErrorKind, dialect_for
 from .pool import LeasePool
-from .upkeep import Upkeep
+from .reaper import Reaper
 from .watchdog import Watchdog
 
 logger = logging.getLogger(__name__)
@@ -57,7 +57,7 @@ class Database:
         self.key = key
         self.dialect = dialect_for(url.get_backend_name())
         self.engine, self.transactional = engines.build(url, settings, self.dialect)
-        self.upkeep = Upkeep(self.engine, self.dialect, settings)
+        self.reaper = Reaper(self.engine, self.dialect, settings)
         self._watchdog = Watchdog(self.dialect)
         self._local = threading.local()
         self._outage: dict[str, float] = {}
@@ -79,13 +79,15 @@ class Database:
                 return self._noting_outages(partial(attempt, suspect_after, first=True))
             return self.in_time(partial(attempt, math.inf, first=True))
         except _Dropped:
-            self.upkeep.close_idle()  # they have probably met the same fate
+            self.reaper.close_idle()  # they have probably met the same fate
         return self.in_time(partial(attempt, math.inf, first=False))
 
     def in_time(self, work: Callable[[], T]) -> T:
         """Call `work`, which may have to connect, within the caller's deadline if there is one."""
         deadline = DEADLINE.get()
-        return self._noting_outages(partial(threads.errand, work, deadline) if deadline else work)
+        return self._noting_outages(
+            partial(threads.call_with_deadline, work, deadline) if deadline else work
+        )
 
     def _noting_outages(self, work: Callable[[], T]) -> T:
         try:
@@ -109,7 +111,7 @@ class Database:
             connection = self.engine.connect()
             if deadline and not deadline.left():  # its caller has left
                 connection.close()
-                raise threads.Overdue("no connection came in time")
+                raise threads.DeadlineExceeded("no connection came in time")
             driver = connection.connection.dbapi_connection
             if driver is not None and (deadline or seconds < math.inf):
                 watch = self._watchdog.watch(driver, seconds, deadline)
@@ -132,7 +134,7 @@ class Database:
             self._hand_back(connection, started, was_cut or not isinstance(error, exc.DBAPIError))
             reraise_interruption(error, already_handled)
             if was_cut and not first:
-                raise threads.Overdue("the server did not answer in time") from error
+                raise threads.DeadlineExceeded("the server did not answer in time") from error
             if first and (was_cut or (connection is not None and _is_lost(error))):
                 raise _Dropped from error
             engines.reraise_wrapped(error, self.engine)
@@ -164,7 +166,7 @@ class Database:
                 return None
             slot, record, driver = lent
             if not self.dialect.is_outdated(driver):
-                self.upkeep.note_use()
+                self.reaper.note_use()
                 watch = self._watchdog.watch(driver, SUSPECT_QUICK, DEADLINE.get())
                 outcome = work(record)
                 if self._watchdog.release(watch):
@@ -197,27 +199,27 @@ class Database:
         try:
             yield connection
         finally:
-            self.upkeep.forget(connection)
+            self.reaper.forget(connection)
             lent_as.invalidate()
             with contextlib.suppress(self.engine.dialect.loaded_dbapi.Error):  # closed already
                 self.engine.dialect.do_close(connection)
 
-    def is_passing(self, error: BaseException) -> bool:
+    def is_transient(self, error: BaseException) -> bool:
         """Whether this caller should try again. A worker also waits for an operator."""
         if isinstance(error, exc.DBAPIError):
-            return self._is_outage(error) or self.dialect.classify(error) is Fault.CONTENDED
+            return self._is_outage(error) or self.dialect.classify(error) is ErrorKind.CONTENDED
         if isinstance(error, SchemaError):
             return role() is not Role.CLIENT
         return isinstance(error, exc.TimeoutError | exc.DisconnectionError | OSError)
 
     def close(self) -> None:
-        self.upkeep.close()
+        self.reaper.close()
         self._watchdog.close()
 
     def _is_outage(self, error: exc.DBAPIError) -> bool:
-        fault = self.dialect.classify(error)
-        needs_operator = fault in (Fault.REFUSED, Fault.OUTDATED)
-        return fault is Fault.UNAVAILABLE or (needs_operator and role() is not Role.CLIENT)
+        kind = self.dialect.classify(error)
+        needs_operator = kind in (ErrorKind.REFUSED, ErrorKind.SCHEMA_CHANGED)
+        return kind is ErrorKind.UNAVAILABLE or (needs_operator and role() is not Role.CLIENT)
 
     def _on_invalidate(
         self, _connection: object, _record: object, error: BaseException | None

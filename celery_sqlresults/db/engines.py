@@ -10,7 +10,7 @@ from sqlalchemy.engine.interfaces import DBAPIConnection
 from sqlalchemy.pool import QueuePool
 
 from ..config.settings import Settings
-from .dialects import Dialect, Fault
+from .dialects import Dialect, ErrorKind
 from .dialects.generic import Options
 from .pool import LeasePool
 
@@ -56,10 +56,10 @@ def build(url: sa.URL, settings: Settings, dialect: Dialect) -> tuple[sa.Engine,
             # A signal or a timeout broke in, and a reply may be left unread on the socket.
             context.is_disconnect, context.invalidate_pool_on_disconnect = True, False
         elif context.connection is not None and not context.is_disconnect:
-            fault = dialect.recognise(error)
-            if fault is Fault.UNAVAILABLE:
+            kind = dialect.recognise(error)
+            if kind is ErrorKind.UNAVAILABLE:
                 context.is_disconnect = True
-            elif fault in (None, Fault.REFUSED) and context.engine is not transactional:
+            elif kind in (None, ErrorKind.REFUSED) and context.engine is not transactional:
                 # A new connection may fare better. A caller's session keeps its transaction.
                 context.is_disconnect, context.invalidate_pool_on_disconnect = True, False
         return None

@@ -18,7 +18,7 @@ from sqlalchemy.engine.interfaces import DBAPIConnection
 from sqlalchemy.pool import ConnectionPoolEntry, QueuePool
 
 from ..runtime.clock import DEADLINE, now
-from ..runtime.threads import Bell
+from ..runtime.threads import Wakeup
 
 # A waiter looks again this often, in case whoever should have woken it was interrupted.
 _RECHECK = 0.2
@@ -38,7 +38,7 @@ class _Lease:
     task: str | None
     since: float
     unused_since: float | None = None
-    alarm: Bell | None = None
+    alarm: Wakeup | None = None
 
     def describe(self) -> str:
         owner = self.owner()
@@ -160,7 +160,7 @@ class LeasePool(QueuePool):
 
     def _wait(self, lease: _Lease) -> _Slot:
         started = lease.since
-        lease.alarm = Bell()
+        lease.alarm = Wakeup()
         try:
             self._line.append(lease)
             while (slot := self._take(lease)) is None:
@@ -185,7 +185,7 @@ class LeasePool(QueuePool):
 
     def _call_next(self) -> None:
         if self._line and (lease := self._first_in_line()) and lease.alarm:
-            lease.alarm.ring()
+            lease.alarm.set()
 
     def _drop(self, slot: _Slot) -> None:
         try:

@@ -1,5 +1,6 @@
 """How long to keep trying, and what to raise afterwards. The dialects decide which errors pass."""
 
+import enum
 import math
 import time
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from ..errors import SchemaError, describe
 from ..runtime import Deadline, Role, now, role
 from ..runtime.clock import DEADLINE
 from .database import Database
-from .dialects import Fault
+from .dialects import ErrorKind
 
 T = TypeVar("T")
 # Given the cause in words, makes one of Celery's backend errors.
@@ -27,35 +28,43 @@ _LOOP_SECONDS = 2.0
 _GIVEN_UP = "_sqlresults_given_up"
 
 
-class Persist(Protocol):
-    """Calls `work`, retrying with a patience already chosen."""
+class Retry(enum.Enum):
+    """How long to retry after a transient error."""
+
+    SHORT = enum.auto()  # a few seconds, since a caller is waiting
+    OUTAGE = enum.auto()  # database_outage_timeout
+    BY_ROLE = enum.auto()  # OUTAGE in a task, and SHORT elsewhere
+
+
+class RetryFunction(Protocol):
+    """Calls `work`, retrying with a limit already chosen."""
 
     def __call__(self, work: Callable[[], T], /) -> T: ...
 
 
 @dataclass(frozen=True)
-class Patience:
+class RetryLimit:
     seconds: float = math.inf
     retries: float = math.inf
 
-    def at_most(self, seconds: float) -> "Patience":
-        return Patience(min(seconds, self.seconds), self.retries)
+    def at_most(self, seconds: float) -> "RetryLimit":
+        return RetryLimit(min(seconds, self.seconds), self.retries)
 
 
-def persist(
+def with_backoff(
     work: Callable[[], T],
-    patience: Patience,
+    limit: RetryLimit,
     should_retry: Callable[[Exception], bool],
     sleep_ms: tuple[float, float],
 ) -> T:
-    """Call `work` until it succeeds, fails for good, or patience runs out."""
-    deadline, retries = now() + patience.seconds, 0
+    """Call `work` until it succeeds, fails for good, or limit runs out."""
+    deadline, retries = now() + limit.seconds, 0
     while True:
         try:
             return work()
         except Exception as error:
             left = min(deadline - now(), caller.left() if (caller := DEADLINE.get()) else math.inf)
-            if left <= 0 or retries >= patience.retries or not should_retry(error):
+            if left <= 0 or retries >= limit.retries or not should_retry(error):
                 raise
             retries += 1
             base, longest = map(int, sleep_ms)
@@ -88,50 +97,54 @@ class Retrier:
     """One backend's retry policy. `mend` looks at the tables again."""
 
     def __init__(
-        self, database: Database, settings: Settings, hooks: RetryHooks, mend: Callable[[], object]
+        self,
+        database: Database,
+        settings: Settings,
+        hooks: RetryHooks,
+        repair: Callable[[], object],
     ) -> None:
         self._database = database
         self._settings = settings
         self._hooks = hooks
-        self._mend = mend
+        self._repair = repair
         self._sleep_ms = settings.base_sleep_ms, settings.max_sleep_ms
-        self.brief = self._unless_configured(_BRIEF_SECONDS)
-        self.for_outcome = self._unless_configured(settings.outage_timeout)
+        self.short_limit = self._unless_configured(_BRIEF_SECONDS)
+        self.outage_limit = self._unless_configured(settings.outage_timeout)
 
-    def _unless_configured(self, seconds: float) -> Patience:
+    def _unless_configured(self, seconds: float) -> RetryLimit:
         if self._settings.always_retry is False:
-            return Patience(retries=0)
+            return RetryLimit(retries=0)
         if self._settings.max_retries is not None:
-            return Patience(retries=self._settings.max_retries)
-        return Patience(seconds=seconds)
+            return RetryLimit(retries=self._settings.max_retries)
+        return RetryLimit(seconds=seconds)
 
-    def call(self, work: Callable[[], T], patience: Patience, wrap: Wrap | None = None) -> T:
+    def call(self, work: Callable[[], T], limit: RetryLimit, wrap: Wrap | None = None) -> T:
         try:
-            return persist(partial(self.once, work), patience, self._should_retry, self._sleep_ms)
+            return with_backoff(
+                partial(self.try_once, work), limit, self._should_retry, self._sleep_ms
+            )
         except (exc.SQLAlchemyError, SchemaError, OSError) as error:
             raise self.give_up(error, wrap)  # noqa: B904 - it sets the cause
 
-    def once(self, work: Callable[[], T], /) -> T:
+    def try_once(self, work: Callable[[], T], /) -> T:
         """One try, and another after mending the tables if they are not as they were."""
         try:
             return work()
         except exc.DBAPIError as error:
-            if self._database.dialect.classify(error) is not Fault.OUTDATED:
+            if self._database.dialect.classify(error) is not ErrorKind.SCHEMA_CHANGED:
                 raise
-        self._mend()
+        self._repair()
         return work()
 
-    def briefly(self, work: Callable[[], T], /, wrap: Wrap | None = None) -> T:
+    def run(
+        self, work: Callable[[], T], /, policy: Retry = Retry.SHORT, wrap: Wrap | None = None
+    ) -> T:
+        if policy is Retry.OUTAGE or (policy is Retry.BY_ROLE and role() is Role.TASK):
+            return self.call(work, self.outage_limit, wrap)
         if role() is Role.LOOP:
-            return Deadline(_LOOP_SECONDS).run(partial(self.call, work, Patience(retries=0), wrap))
-        return self.call(work, self.brief, wrap)
-
-    def patiently(self, work: Callable[[], T], /) -> T:
-        """A task waits out an outage. Anyone else has a caller to answer, or other work to do."""
-        return self.insistently(work) if role() is Role.TASK else self.briefly(work)
-
-    def insistently(self, work: Callable[[], T], /) -> T:
-        return self.call(work, self.for_outcome)
+            once = partial(self.call, work, RetryLimit(retries=0), wrap)
+            return Deadline(_LOOP_SECONDS).run(once)
+        return self.call(work, self.short_limit, wrap)
 
     def _should_retry(self, error: Exception) -> bool:
         if role() is Role.LOOP or not self._hooks.is_safe(error):

@@ -7,7 +7,7 @@ from functools import partial
 
 from sqlalchemy.engine.interfaces import DBAPIConnection
 
-from ..runtime import Background, Deadline, now, threads
+from ..runtime import BackgroundLoop, Deadline, now, threads
 from .dialects import Dialect
 
 _TICK = 0.1
@@ -27,7 +27,7 @@ class Watchdog:
         # Whoever removes a watch decides the connection's fate.
         self._watches: dict[Watch, bool] = {}
         self._awake_until = 0.0
-        self._thread = Background("watchdog", self._step)
+        self._thread = BackgroundLoop("watchdog", self._step)
 
     def watch(
         self, connection: DBAPIConnection, seconds: float, deadline: Deadline | None
@@ -66,6 +66,8 @@ class Watchdog:
                     return
                 try:
                     # Or a statement that waits for a lock would keep its server process.
-                    threads.errand(partial(self._dialect.cancel, watch.connection), Deadline(_TICK))
+                    threads.call_with_deadline(
+                        partial(self._dialect.cancel, watch.connection), Deadline(_TICK)
+                    )
                 finally:
                     copy.shutdown(socket.SHUT_RDWR)

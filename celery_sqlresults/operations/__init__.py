@@ -1,13 +1,13 @@
 """What the commands, the web page and Python callers do with the stored history.
 
-These take an app's `Parts`, from `parts_for`. The forms in public.py take the app itself.
+These take an app's `Services`, from `parts_for`. The forms in public.py take the app itself.
 """
 
 from ..results.filters import FilterError, Filters
-from .access import knows_settings, parts_for, readable, search_of, writable
+from .access import knows_settings, readable, search_of, services_for, writable
 from .budget import POOLS, connection_budget
 from .cleanup import expiry, lifetimes_for, overdue
-from .gatherings import Gathering, OpenChord, find_chord, find_group, open_chords, whole_id
+from .groups import GroupOrChord, OpenChord, find_chord, find_group, open_chords, whole_id
 from .health import ERROR, OK, WARNING, Finding, findings, ids_used
 from .migration import alembic_filter, migrate, migration_sql
 from .reports import Failures, describe_id, failures, statistics
@@ -24,7 +24,7 @@ __all__ = [
     "FilterError",
     "Filters",
     "Finding",
-    "Gathering",
+    "GroupOrChord",
     "OpenChord",
     "Page",
     "Retry",
@@ -52,10 +52,10 @@ __all__ = [
     "open_chords",
     "overdue",
     "page",
-    "parts_for",
     "plain",
     "readable",
     "search_of",
+    "services_for",
     "statistics",
     "stream",
     "whole_id",

@@ -14,69 +14,71 @@ from ..results.search import Search, ToMeta
 from ..results.store import Store
 from ..schema import Layout
 from ..schema.revisions import LIGHT
-from ..wiring import Parts
+from ..services import Services
 from .migration import passive_backend
 
 
-def parts_for(app: Celery) -> Parts:
+def services_for(app: Celery) -> Services:
     """What the operations take. It issues no DDL, and a db+ URL will do."""
     name = app.backend_cls or app.conf.result_backend
     try:
         by_url(name, app.loader)
     except (ImportError, AttributeError, ValueError, ImproperlyConfigured) as error:
         raise ImproperlyConfigured(urls.why_unknown(str(name), error)) from None
-    parts = passive_backend(app).parts
+    services = passive_backend(app).services
     urls.require_database(
-        parts.database.engine.url, parts.settings.engine_options, parts.schema.names
+        services.database.engine.url, services.settings.engine_options, services.schema.names
     )
-    if (file := urls.sqlite_file(parts.database.engine.url)) and not file.parent.is_dir():
+    if (file := urls.sqlite_file(services.database.engine.url)) and not file.parent.is_dir():
         raise ImproperlyConfigured(
             f"The folder {file.parent} does not exist, so SQLite cannot keep {file.name} there. "
             "In a URL, a relative path follows three slashes and an absolute one four."
         )
-    return parts
+    return services
 
 
-def fetch(parts: Parts, query: sa.Executable, **parameters: object) -> Sequence[Any]:
-    return parts.retrier.briefly(
-        lambda: parts.database.run(lambda connection: connection.execute(query, parameters).all())
+def fetch(services: Services, query: sa.Executable, **parameters: object) -> Sequence[Any]:
+    return services.retrier.run(
+        lambda: services.database.run(
+            lambda connection: connection.execute(query, parameters).all()
+        )
     )
 
 
-def exists(parts: Parts) -> bool:
+def exists(services: Services) -> bool:
     """Ask before connecting: SQLite would create a missing file for anyone who does."""
-    file = urls.sqlite_file(parts.database.engine.url)
+    file = urls.sqlite_file(services.database.engine.url)
     return file is None or file.exists()
 
 
-def require_file(parts: Parts) -> None:
-    if not exists(parts):
-        file = urls.sqlite_file(parts.database.engine.url)
+def require_file(services: Services) -> None:
+    if not exists(services):
+        file = urls.sqlite_file(services.database.engine.url)
         raise SchemaError(
             f"The SQLite file {file} does not exist. The first worker or client to start "
             f"creates it, as does {MIGRATE}."
         )
 
 
-def readable(parts: Parts) -> Store:
+def readable(services: Services) -> Store:
     """The tables as they stand, even if only db+ has touched them."""
-    require_file(parts)
-    schema = parts.schema
+    require_file(services)
+    schema = services.schema
     if schema.known is None or schema.known.light < LIGHT[-1] or not schema.known.usable:
-        layout = parts.retrier.briefly(schema.accept_as_found)
-        if not has_celerys_tables(parts, layout):
-            raise _not_set_up(parts, layout)
-    return parts.store
+        layout = services.retrier.run(schema.accept_as_found)
+        if not has_celerys_tables(services, layout):
+            raise _not_set_up(services, layout)
+    return services.store
 
 
-def writable(parts: Parts) -> Store:
-    if not (layout := readable(parts).layout).usable:
-        raise _not_set_up(parts, layout)
-    return parts.store
+def writable(services: Services) -> Store:
+    if not (layout := readable(services).layout).usable:
+        raise _not_set_up(services, layout)
+    return services.store
 
 
-def has_celerys_tables(parts: Parts, layout: Layout) -> bool:
-    return not {str(place) for place in parts.schema.names.places} & set(layout.missing)
+def has_celerys_tables(services: Services, layout: Layout) -> bool:
+    return not {str(ref) for ref in services.schema.names.refs} & set(layout.missing)
 
 
 def knows_settings(app: Celery) -> bool:
@@ -85,13 +87,13 @@ def knows_settings(app: Celery) -> bool:
     return bool(app.main != "default" or app.loader.configured)
 
 
-def _not_set_up(parts: Parts, layout: Layout) -> SchemaError:
-    return SchemaError(f"{parts.schema.describe_missing(layout)}. Run {MIGRATE}.")
+def _not_set_up(services: Services, layout: Layout) -> SchemaError:
+    return SchemaError(f"{services.schema.describe_missing(layout)}. Run {MIGRATE}.")
 
 
-def search_of(parts: Parts) -> Search:
+def search_of(services: Services) -> Search:
     return Search(
-        readable(parts), parts.retrier.briefly, meta_reader(parts), parts.settings.extended
+        readable(services), services.retrier.run, meta_reader(services), services.settings.extended
     )
 
 
@@ -103,15 +105,15 @@ class _NoBackend:
     def remove_pending_result(self, result: object) -> None: ...
 
 
-def meta_reader(parts: Parts) -> ToMeta:
+def meta_reader(services: Services) -> ToMeta:
     """A pickled result object asks for the app's backend, and to build that would migrate."""
     stand_in = _NoBackend()
 
     def meta(row: Any) -> Mapping[str, Any]:
-        threads_own = vars(parts.app._local)
+        threads_own = vars(services.app._local)
         threads_own.setdefault("backend", stand_in)
         try:
-            return parts.reader.meta(row)
+            return services.reader.meta(row)
         finally:
             if threads_own["backend"] is stand_in:
                 del threads_own["backend"]

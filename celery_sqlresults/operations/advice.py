@@ -10,9 +10,9 @@ from celery.app.defaults import _OLD_SETTING_KEYS, _TO_NEW_KEY, _TO_OLD_KEY, SET
 from ..config.settings import KEYS
 from ..encoding import pickles
 from ..encoding.metas import provenance
-from ..results import salvage
+from ..results import corrupt_rows
 from ..results.requests import own_lifetime
-from ..wiring import Parts
+from ..services import Services
 
 _KNOWN = {*SETTING_KEYS, *KEYS, "result_backend"}
 _OURS = {key for key in _KNOWN if key.startswith(("result_", "database_"))}
@@ -52,8 +52,8 @@ def bad_lifetimes(app: Celery) -> Iterator[str]:
             yield str(error)
 
 
-def what_the_switch_does(parts: Parts) -> str:
-    layout = parts.store.layout
+def what_the_switch_does(services: Services) -> str:
+    layout = services.store.layout
     columns = sum(map(len, layout.absent.values()))
     return (
         f"Only db+ has used these tables. The switch keeps their rows, and adds {columns} "
@@ -61,9 +61,9 @@ def what_the_switch_does(parts: Parts) -> str:
     )
 
 
-def needs_rollout_settings(parts: Parts) -> bool:
+def needs_rollout_settings(services: Services) -> bool:
     """Whether Celery 5.5 or 5.6 seems to write here, and could not read what this app would."""
-    settings, store = parts.settings, parts.store
+    settings, store = services.settings, services.store
     accepts = {"pickle", pickles.CONTENT_TYPE} & set(settings.accept or ())
     if settings.serializer == "pickle" and accepts and not settings.compression:
         return False
@@ -72,8 +72,8 @@ def needs_rollout_settings(parts: Parts) -> bool:
     columns = store.tasks.table.c
     wanted = ("status", "result", "date_done", "date_written", "checksum", "content_type")
     # By id, which every table has an index on.
-    latest = parts.retrier.briefly(
-        lambda: salvage.read(
+    latest = services.retrier.run(
+        lambda: corrupt_rows.read(
             store.database,
             [columns[name] for name in wanted if name in columns],
             sa.func.length(columns.result) < 65536,

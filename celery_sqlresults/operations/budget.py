@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 from sqlalchemy.pool import QueuePool
 
 from ..db.engines import POOL_DEFAULTS
-from ..wiring import Parts
+from ..services import Services
 from .access import exists
 
 POOLS = ("prefork", "threads", "gevent", "eventlet", "solo")
@@ -24,15 +24,15 @@ class Budget(TypedDict, total=False):
 
 
 def connection_budget(
-    parts: Parts, hosts: int, concurrency: int | None, pool: str | None, clients: int
+    services: Services, hosts: int, concurrency: int | None, pool: str | None, clients: int
 ) -> Budget:
-    conf, database = parts.app.conf, parts.database
+    conf, database = services.app.conf, services.database
     pool = pool or (conf.worker_pool if conf.worker_pool in POOLS else "prefork")
     if not (concurrency := concurrency or conf.worker_concurrency or (pool == "solo")):
         raise ValueError("Give --concurrency, since worker_concurrency is not set.")
-    options, dialect = parts.settings.engine_options, database.dialect
+    options, dialect = services.settings.engine_options, database.dialect
     needs = estimate(hosts, int(concurrency), pool, clients, options, dialect.can_notify)
-    use = exists(parts) and parts.retrier.briefly(
+    use = exists(services) and services.retrier.run(
         lambda: database.run(dialect.admin.connection_use)
     )
     needs["limit"], needs["in_use"] = use or (None, None)

@@ -10,16 +10,16 @@ from sqlalchemy import exc
 
 from ..chords.store import ChordStore
 from ..config import Settings, urls
-from ..db.dialects.notices import notification
+from ..db.dialects.notifications import notification
 from ..errors import MIGRATE, SchemaError, describe
-from ..results.store import Rows
+from ..results.store import ResultTable
 from ..schema.revisions import LIGHT
+from ..services import Services
 from ..waiting.listener import listening
-from ..wiring import Parts
 from . import advice, rights
 from .access import exists, has_celerys_tables, knows_settings, readable
 from .cleanup import overdue
-from .gatherings import has_chord_tables
+from .groups import has_chord_tables
 
 OK, WARNING, ERROR = "ok", "warning", "error"
 
@@ -39,17 +39,17 @@ class Finding(NamedTuple):
     fix: str | None = None
 
 
-def findings(parts: Parts, quick: bool = False) -> Iterator[Finding]:
+def findings(services: Services, quick: bool = False) -> Iterator[Finding]:
     """`quick` only reads: it tries no rights, draws no ids and sends no notification."""
-    return _Health(parts, quick).findings()
+    return _Health(services, quick).findings()
 
 
-def ids_used(parts: Parts, draw: bool = False) -> dict[str, float]:
+def ids_used(services: Services, draw: bool = False) -> dict[str, float]:
     """The share of each table's ids that is gone. To `draw` one sees past deleted rows too."""
-    store, wide = readable(parts), parts.database.dialect.admin.wide_integers
+    store, wide = readable(services), services.database.dialect.admin.wide_integers
 
-    def measure(rows: Rows, connection: sa.Connection) -> float:
-        columns = sa.inspect(connection).get_columns(rows.place.name, rows.place.schema)
+    def measure(rows: ResultTable, connection: sa.Connection) -> float:
+        columns = sa.inspect(connection).get_columns(rows.ref.name, rows.ref.schema)
         kind = next(column["type"] for column in columns if column["name"] == "id")
         is_wide = isinstance(kind, wide)
         source = rows.new_id.get("id") if draw and not is_wide else None
@@ -57,21 +57,21 @@ def ids_used(parts: Parts, draw: bool = False) -> dict[str, float]:
         return int(connection.scalar(sa.select(highest)) or 0) / (2**63 if is_wide else _ID_LIMIT)
 
     return {
-        str(rows.place): parts.database.run(partial(measure, rows))
+        str(rows.ref): services.database.run(partial(measure, rows))
         for rows in (store.tasks, store.groups)
     }
 
 
 class _Health:
-    def __init__(self, parts: Parts, quick: bool) -> None:
-        self._parts = parts
-        self._settings = Settings.read(parts.app.conf)  # those of `parts` never allow DDL
-        self._database, self._store = parts.database, parts.store
+    def __init__(self, services: Services, quick: bool) -> None:
+        self._services = services
+        self._settings = Settings.read(services.app.conf)  # those of `parts` never allow DDL
+        self._database, self._store = services.database, services.store
         self._may_write = not quick
 
     def findings(self) -> Iterator[Finding]:
         yield from self._named("settings", self._app_settings())
-        if not exists(self._parts):
+        if not exists(self._services):
             level = WARNING if self._settings.auto_migrate else ERROR
             message = f"{urls.sqlite_file(self._database.engine.url)} does not exist yet"
             yield Finding(
@@ -80,7 +80,7 @@ class _Health:
             return
         try:
             run = partial(self._database.run, self._database.dialect.admin.is_read_only)
-            read_only = self._parts.retrier.briefly(run)
+            read_only = self._services.retrier.run(run)
         except exc.SQLAlchemyError as error:
             fix = "Check the URL, the password and that the server is up."
             yield Finding(ERROR, "connection", describe(error), fix)
@@ -92,8 +92,8 @@ class _Health:
             yield Finding(ERROR, "rights", "the server is read-only", fix)
             self._may_write = False
         yield from self._named("schema", self._schema())
-        layout = self._parts.schema.known
-        if not (layout and has_celerys_tables(self._parts, layout)):
+        layout = self._services.schema.known
+        if not (layout and has_celerys_tables(self._services, layout)):
             return
         later = self._rollout, self._heavy, self._rights, self._ids, self._expiry, self._chords
         for check in (*later, self._notifications):
@@ -109,7 +109,7 @@ class _Health:
             return [Finding(ERROR, name, describe(error), fix)]
 
     def _app_settings(self) -> Words:
-        app = self._parts.app
+        app = self._services.app
         trouble: list[tuple[str, ...]] = [
             (WARNING, f"{key} is no setting", f"Did you mean {meant}?")
             for key, meant in advice.misspelt(app)
@@ -131,26 +131,26 @@ class _Health:
         yield from trouble or [(OK, known)]
 
     def _schema(self) -> Words:
-        schema = self._parts.schema
+        schema = self._services.schema
         layout = schema.accept_as_found()
         if layout.usable and layout.light >= LIGHT[-1] and not layout.absent:
             yield OK, f"at {layout.light} and {layout.heavy or 'no heavy revision'}"
             return
-        missing, place = schema.describe_missing(layout), schema.names.task
-        if not layout.light and has_celerys_tables(self._parts, layout):
-            missing = advice.what_the_switch_does(self._parts)
-        may_migrate = partial(self._database.dialect.admin.may_migrate, schema=place.schema)
+        missing, ref = schema.describe_missing(layout), schema.names.task
+        if not layout.light and has_celerys_tables(self._services, layout):
+            missing = advice.what_the_switch_does(self._services)
+        may_migrate = partial(self._database.dialect.admin.may_migrate, schema=ref.schema)
         level = WARNING if layout.usable else ERROR
         if not self._settings.auto_migrate:
             yield level, f"{missing}, and database_auto_migrate is off", f"Run {MIGRATE}."
-        elif not self._database.run(partial(may_migrate, table=place.name)):
+        elif not self._database.run(partial(may_migrate, table=ref.name)):
             fix = f"Run {MIGRATE} as the owner."
             yield level, f"{missing}, and this user may not change that", fix
         else:
             yield WARNING, missing, _SET_UP
 
     def _rollout(self) -> Words:
-        if advice.needs_rollout_settings(self._parts):
+        if advice.needs_rollout_settings(self._services):
             yield (
                 WARNING,
                 "db+ on Celery 5.5 or 5.6 seems to write here, and it can read only pickles",
@@ -162,7 +162,7 @@ class _Health:
         from ..schema.migrator import is_heavy  # Alembic is slow to load
 
         with self._database.engine.connect() as connection:
-            migrator = self._parts.schema.migrator(connection)
+            migrator = self._services.schema.migrator(connection)
             heavy = (each for each in migrator.pending() if is_heavy(each))
             pending = [migrator.explain(each) for each in heavy if migrator.has_work(each)]
         for step in pending:
@@ -179,15 +179,15 @@ class _Health:
             yield OK, "this user can read and write every table"
 
     def _ids(self) -> Words:
-        trouble, schema = list[tuple[str, ...]](), self._parts.schema
-        for place, share in ids_used(self._parts, draw=self._may_write).items():
+        trouble, schema = list[tuple[str, ...]](), self._services.schema
+        for ref, share in ids_used(self._services, draw=self._may_write).items():
             if share >= 0.5:
-                message = f"{place} has used {min(share, 1):.0%} of its 32-bit ids"
+                message = f"{ref} has used {min(share, 1):.0%} of its 32-bit ids"
                 level = ERROR if share >= 1 else WARNING
                 trouble.append((level, message, f"Run {MIGRATE} to widen them."))
         can_draw = self._may_write and self._store.layout.usable and not trouble
-        for each in schema.names.places if can_draw else ():
-            if behind := self._database.run(partial(schema.ids_behind, place=each)):
+        for each in schema.names.refs if can_draw else ():
+            if behind := self._database.run(partial(schema.ids_behind, ref=each)):
                 message = f"the id sequence of {each} is {behind:,} behind its rows"
                 trouble.append(
                     (WARNING, message, f"The next store moves it on, as does {MIGRATE}.")
@@ -195,10 +195,10 @@ class _Health:
         yield from trouble or [(OK, "far from their limit")]
 
     def _expiry(self) -> Words:
-        if not knows_settings(self._parts.app):
+        if not knows_settings(self._services.app):
             yield OK, "not checked, since only the app knows how long to keep results: pass -A"
             return
-        if count := overdue(self._parts, _COUNT_LIMIT, _DAY):
+        if count := overdue(self._services, _COUNT_LIMIT, _DAY):
             amount = f"{'at least ' * (count >= _COUNT_LIMIT)}{count:,}"
             fix = "Run `celery beat`, or `celery -A proj sqlresults cleanup` from cron."
             yield WARNING, f"{amount} rows expired over a day ago: is cleanup scheduled?", fix
@@ -224,13 +224,13 @@ class _Health:
         if not self._database.dialect.can_notify:
             yield OK, "this database has none, so waits poll"
             return
-        with listening(self._store) as hearing:
-            if hearing is not None:
+        with listening(self._store) as listen_connection:
+            if listen_connection is not None:
                 probe = notification(self._store.channel)
                 self._database.run(lambda c: c.execute(probe, {"task_id": "(check)"}).all())
                 deadline = time.monotonic() + 2
                 while time.monotonic() < deadline:
-                    if "(check)" in hearing.receive(0.2):
+                    if "(check)" in listen_connection.receive(0.2):
                         yield OK, "they arrive"
                         return
         yield (

@@ -18,10 +18,10 @@ from ..config import urls
 from ..errors import describe
 from ..models import utcnow
 from ..results.sums import Runs, Sums
-from ..wiring import Parts
+from ..services import Services
 from .access import knows_settings, readable, search_of
 from .cleanup import overdue
-from .gatherings import has_chord_tables, open_chords
+from .groups import has_chord_tables, open_chords
 from .health import ids_used
 from .latest import Latest
 from .tally import Tally, periods
@@ -62,15 +62,15 @@ class Measurements:
 class Meter:
     """Remembers what it has counted, so keep it."""
 
-    def __init__(self, parts: Parts) -> None:
-        self._parts = parts
+    def __init__(self, services: Services) -> None:
+        self._services = services
         self._tallies = {state: Tally(state) for state in sorted(states.READY_STATES)}
         self._names = {""}
         self._lock = threading.Lock()
-        self._chords = Latest(partial(_chords, parts))
-        self._expired = Latest(partial(_expired, parts), keep=60)
-        self._bytes = Latest(partial(_table_bytes, parts), keep=60)
-        self._ids = Latest(partial(_ids_left, parts), keep=60)
+        self._chords = Latest(partial(_chords, services))
+        self._expired = Latest(partial(_expired, services), keep=60)
+        self._bytes = Latest(partial(_table_bytes, services), keep=60)
+        self._ids = Latest(partial(_ids_left, services), keep=60)
 
     def measure(self, deadline: float) -> Measurements:
         for slow in (self._expired, self._bytes, self._ids):
@@ -84,7 +84,7 @@ class Meter:
         )
 
     def _recent(self, deadline: float) -> Recent | None:
-        sums, starts = Sums(readable(self._parts), search_of(self._parts)), periods(*_RECENT)
+        sums, starts = Sums(readable(self._services), search_of(self._services)), periods(*_RECENT)
         if not sums.is_affordable():
             return None
         counts = {
@@ -105,13 +105,13 @@ class Meter:
     def _label(self, name: str | None) -> str:
         """Anyone who can send a message can make up names, so only the first ones get a series."""
         label = (name or "")[:_LONGEST_NAME]
-        if len(self._names) <= _MOST_NAMES or label in self._parts.app.tasks:
+        if len(self._names) <= _MOST_NAMES or label in self._services.app.tasks:
             self._names.add(label)
         return label if label in self._names else _OTHER
 
 
-def count_chords(parts: Parts) -> int:
-    store = readable(parts)
+def count_chords(services: Services) -> int:
+    store = readable(services)
     return ChordStore(store).total() if has_chord_tables(store) else 0
 
 
@@ -123,31 +123,31 @@ def _if_known(latest: Latest[T], deadline: float) -> T | None:
         return None
 
 
-def _chords(parts: Parts) -> Chords:
-    if not (oldest := open_chords(parts, limit=1)):
+def _chords(services: Services) -> Chords:
+    if not (oldest := open_chords(services, limit=1)):
         return Chords(0, 0)
     age = (utcnow() - oldest[0].date_created).total_seconds()
-    return Chords(count_chords(parts), max(age, 0))
+    return Chords(count_chords(services), max(age, 0))
 
 
-def _expired(parts: Parts) -> Expired | None:
-    if not (knows_settings(parts.app) and readable(parts).layout.usable):
+def _expired(services: Services) -> Expired | None:
+    if not (knows_settings(services.app) and readable(services).layout.usable):
         return None
-    rows = overdue(parts, _MOST_EXPIRED)
+    rows = overdue(services, _MOST_EXPIRED)
     return Expired(rows, rows >= _MOST_EXPIRED)
 
 
-def _table_bytes(parts: Parts) -> dict[str, int]:
+def _table_bytes(services: Services) -> dict[str, int]:
     # SQLite would read a whole table to measure it, and hold up writers meanwhile.
-    if file := urls.sqlite_file(parts.database.engine.url):
+    if file := urls.sqlite_file(services.database.engine.url):
         return {"(file)": file.stat().st_size}
-    measure, store = parts.database.dialect.admin.table_bytes, parts.store
+    measure, store = services.database.dialect.admin.table_bytes, services.store
     sizes = {
-        str(rows.place): parts.database.run(partial(measure, table=rows.table))
+        str(rows.ref): services.database.run(partial(measure, table=rows.table))
         for rows in (store.tasks, store.groups)
     }
     return {table: size for table, size in sizes.items() if size is not None}
 
 
-def _ids_left(parts: Parts) -> dict[str, float]:
-    return {str(table): max(0.0, 1 - used) for table, used in ids_used(parts).items()}
+def _ids_left(services: Services) -> dict[str, float]:
+    return {str(table): max(0.0, 1 - used) for table, used in ids_used(services).items()}

@@ -14,7 +14,7 @@ from ..backend import DatabaseBackend
 from ..config.names import Names
 from ..config.settings import Settings
 from ..schema.state import forget_layouts, is_contention
-from ..wiring import Parts
+from ..services import Services
 
 logger = logging.getLogger(__name__)
 
@@ -38,10 +38,10 @@ def passive_backend(app: Celery) -> DatabaseBackend:
     return backend
 
 
-def _connect(parts: Parts) -> Connection:
+def _connect(services: Services) -> Connection:
     # A pooled connection may have died while idle, which only a statement finds out.
-    parts.retrier.briefly(lambda: parts.database.run(lambda c: c.scalar(select(1))))
-    return parts.retrier.briefly(parts.database.engine.connect)
+    services.retrier.run(lambda: services.database.run(lambda c: c.scalar(select(1))))
+    return services.retrier.run(services.database.engine.connect)
 
 
 def migrate(
@@ -51,8 +51,8 @@ def migrate(
 
     With `distribute`, the tables are then spread over the Citus cluster.
     """
-    parts = passive_backend(app).parts
-    schema, dialect = parts.schema, parts.database.dialect
+    services = passive_backend(app).services
+    schema, dialect = services.schema, services.database.dialect
     announced: set[str] = set()
     last_progress = time.monotonic()
 
@@ -64,14 +64,14 @@ def migrate(
             last_progress = time.monotonic()
 
     def attempt() -> None:
-        with _connect(parts) as connection:
+        with _connect(services) as connection:
             try:
                 if not dialect.is_pooled:  # where the setting would reach other clients
                     dialect.admin.lift_time_limits(connection)
                 schema.migrator(connection).migrate(announce_once, distribute)
                 forget_layouts()
-                for place in schema.names.places:
-                    schema.catch_up_ids(connection, place)
+                for ref in schema.names.refs:
+                    schema.catch_up_ids(connection, ref)
             finally:
                 forget_layouts()
                 connection.invalidate()
@@ -92,9 +92,9 @@ def migrate(
 
 def migration_sql(app: Celery, *, distribute: bool = False) -> str:
     """The SQL that does what `migrate` would. Nothing is changed."""
-    parts = passive_backend(app).parts
-    with _connect(parts) as connection:
-        return parts.schema.migrator(connection).sql(distribute)
+    services = passive_backend(app).services
+    with _connect(services) as connection:
+        return services.schema.migrator(connection).sql(distribute)
 
 
 def alembic_filter(app: Celery | None = None) -> Callable[..., bool]:

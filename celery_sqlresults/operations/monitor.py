@@ -11,8 +11,8 @@ from celery.exceptions import BackendError, ImproperlyConfigured
 from sqlalchemy.exc import SQLAlchemyError
 
 from ..runtime.forks import this_process
-from ..wiring import Parts
-from .access import parts_for, readable, require_file
+from ..services import Services
+from .access import readable, require_file, services_for
 from .health import Finding, findings
 from .latest import Latest
 from .metrics import Measurements, Meter
@@ -25,30 +25,30 @@ _SHORTEST_PASSWORD = 8
 
 
 def monitor_for(app: Celery) -> "Monitor":
-    return this_process().shared((Monitor, app), lambda: Monitor(parts_for(app)))
+    return this_process().shared((Monitor, app), lambda: Monitor(services_for(app)))
 
 
 class Monitor:
-    def __init__(self, parts: Parts) -> None:
-        self.parts = parts
+    def __init__(self, services: Services) -> None:
+        self.services = services
         self._probe = Latest(self._touch)
         self._findings = Latest(self._check, keep=30)
         self._overviews = Overviews()
-        self._meter = Meter(parts)
+        self._meter = Meter(services)
 
-    def reach(self) -> Parts:
+    def reach(self) -> Services:
         """The parts, once the tables have answered. It raises within seconds if they do not."""
         try:
             self._probe.get(time.monotonic() + _SILENCE)
         except TimeoutError:
             raise TimeoutError(f"It did not answer within {_SILENCE} seconds.") from None
-        return self.parts
+        return self.services
 
     def overview(self, window: str) -> tuple[Overview | None, list[Finding] | None]:
         """The findings are None until there are some."""
         deadline = time.monotonic() + _PATIENCE
         self._findings.start()
-        overview = self._overviews.of(self.parts, window, deadline)
+        overview = self._overviews.of(self.services, window, deadline)
         with contextlib.suppress(TimeoutError):
             return overview, self._findings.get(deadline)
         return overview, None
@@ -63,8 +63,8 @@ class Monitor:
 
     def passwords(self) -> frozenset[str]:
         """The database's and the broker's, to be kept out of what is shown."""
-        conf, url = self.parts.app.conf, self.parts.database.engine.url
-        arguments = self.parts.settings.engine_options.get("connect_args") or {}
+        conf, url = self.services.app.conf, self.services.database.engine.url
+        arguments = self.services.settings.engine_options.get("connect_args") or {}
         brokers = f"{conf.broker_read_url} {conf.broker_write_url}"
         in_urls = re.findall(r"://[^\s/:]*:([^\s/]+)@", brokers)
         found = [url.password, url.query.get("password"), arguments.get("password")]
@@ -77,13 +77,13 @@ class Monitor:
         )
 
     def _touch(self) -> None:
-        run = self.parts.database.run
-        require_file(self.parts)
-        if self.parts.schema.known is None:  # or `readable` would wait out an outage
+        run = self.services.database.run
+        require_file(self.services)
+        if self.services.schema.known is None:  # or `readable` would wait out an outage
             run(lambda connection: connection.scalar(sa.select(1)))
-        id = readable(self.parts).tasks.table.c.id
+        id = readable(self.services).tasks.table.c.id
         run(lambda connection: connection.scalar(sa.select(id).where(id == 0)))
 
     def _check(self) -> list[Finding]:
         # Open chords matter to someone who is about to switch back, and are shown anyway.
-        return [each for each in findings(self.parts, quick=True) if each.check != "chords"]
+        return [each for each in findings(self.services, quick=True) if each.check != "chords"]

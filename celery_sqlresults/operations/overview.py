@@ -9,7 +9,7 @@ from typing import NamedTuple
 from celery import states
 
 from ..results.sums import Runs, Sums
-from ..wiring import Parts
+from ..services import Services
 from .access import readable, search_of
 from .tally import Tally, periods
 
@@ -59,9 +59,9 @@ class Overviews:
     def __init__(self) -> None:
         self._tallies = {name: (Tally(states.FAILURE), Tally(states.SUCCESS)) for name in WINDOWS}
 
-    def of(self, parts: Parts, window: str, deadline: float) -> Overview | None:
+    def of(self, services: Services, window: str, deadline: float) -> Overview | None:
         """What can be counted by `deadline`. None if a big table lacks the index for it."""
-        sums = Sums(readable(parts), search_of(parts))
+        sums = Sums(readable(services), search_of(services))
         if not sums.is_affordable():
             return None
         starts, (failures, successes) = periods(*WINDOWS[window]), self._tallies[window]

@@ -6,8 +6,8 @@ from typing import Any
 from celery import Celery
 
 from ..results.filters import Filters
-from . import gatherings, reports
-from .access import parts_for
+from . import groups, reports
+from .access import services_for
 from .health import findings
 from .reports import Report
 from .retrying import Retry
@@ -25,25 +25,25 @@ def retry(
     wanted = Filters.of(**filters)
     if (ids is not None) == bool(wanted.given()):
         raise ValueError("Give either ids or filters, such as state='FAILURE'.")
-    job = Retry(parts_for(app), wanted if ids is None else ids, limit=limit)
+    job = Retry(services_for(app), wanted if ids is None else ids, limit=limit)
     return (job.plan() if dry_run else job.run()).as_dict(dry_run)
 
 
 def check(app: Celery) -> list[Report]:
     """Each finding's level ("ok", "warning" or "error"), check, message and fix."""
-    return [finding._asdict() for finding in findings(parts_for(app))]
+    return [finding._asdict() for finding in findings(services_for(app))]
 
 
 def show(app: Celery, id: str) -> list[Report]:
     """The task, group and open chord with this id, or with the one id that so begins."""
-    return reports.describe_id(parts_for(app), id)
+    return reports.describe_id(services_for(app), id)
 
 
 def stats(app: Celery) -> Report:
     """Counts by state, name and error. It reads the whole table."""
-    return reports.statistics(parts_for(app))
+    return reports.statistics(services_for(app))
 
 
 def open_chords(app: Celery, limit: int | None = None) -> list[Report]:
     """The oldest first."""
-    return [chord._asdict() for chord in gatherings.open_chords(parts_for(app), limit)]
+    return [chord._asdict() for chord in groups.open_chords(services_for(app), limit)]

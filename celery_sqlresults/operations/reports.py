@@ -12,9 +12,9 @@ from ..encoding.digests import error_type
 from ..results.filters import Filters
 from ..results.requests import searched_as
 from ..results.store import Store
-from ..wiring import Parts
+from ..services import Services
 from .access import fetch, readable, search_of
-from .gatherings import find_chord, find_group, ids_starting
+from .groups import find_chord, find_group, ids_starting
 from .tasks import find_task
 
 Report = dict[str, Any]
@@ -35,26 +35,26 @@ class _Total(NamedTuple):
     longest: float
 
 
-def describe_id(parts: Parts, id: str) -> list[Report]:
+def describe_id(services: Services, id: str) -> list[Report]:
     """The task, the group and the open chord with this id, or with the one id that so begins."""
-    if found := _exactly(parts, id) or _exactly(parts, id.strip()):
+    if found := _exactly(services, id) or _exactly(services, id.strip()):
         return found
-    match ids_starting(parts, id.strip().removesuffix("...")):
+    match ids_starting(services, id.strip().removesuffix("...")):
         case [whole]:
-            return _exactly(parts, whole)
+            return _exactly(services, whole)
         case []:
             return []
         case several:
             raise ValueError(f"Several ids start with {id!r}, such as {', '.join(several[:3])}.")
 
 
-def _exactly(parts: Parts, id: str) -> list[Report]:
+def _exactly(services: Services, id: str) -> list[Report]:
     found: list[Report] = []
-    if task := find_task(parts, id):
+    if task := find_task(services, id):
         found.append({"kind": "task", **task.meta})
     for each, key, date in (
-        (find_group(parts, id), "taskset_id", "date_done"),
-        (find_chord(parts, id), "chord_id", "date_created"),
+        (find_group(services, id), "taskset_id", "date_done"),
+        (find_chord(services, id), "chord_id", "date_created"),
     ):
         if each:
             members = {"members": each.members, "waiting_for": each.waiting_for}
@@ -62,9 +62,9 @@ def _exactly(parts: Parts, id: str) -> list[Report]:
     return found
 
 
-def failures(parts: Parts, since: datetime | None = None) -> list[Failures]:
+def failures(services: Services, since: datetime | None = None) -> list[Failures]:
     """How many tasks failed, by name and exception, the commonest first."""
-    search, columns = search_of(parts), readable(parts).tasks.table.c
+    search, columns = search_of(services), readable(services).tasks.table.c
     counts: Counter[tuple[str | None, str | None]] = Counter()
     described = search.is_described()
     if "exc_type" in columns:
@@ -72,7 +72,7 @@ def failures(parts: Parts, since: datetime | None = None) -> list[Failures]:
         query = sa.select(sa.func.count(), *keys).group_by(*keys)
         query = query.where(columns.status == states.FAILURE, described)
         query = query.where(columns.date_done >= since) if since else query
-        for count, error, *name in fetch(parts, query):
+        for count, error, *name in fetch(services, query):
             counts[name[0] if name else None, error] += count
     for hit in search.hits(
         Filters((states.FAILURE,), since),
@@ -85,23 +85,23 @@ def failures(parts: Parts, since: datetime | None = None) -> list[Failures]:
     return [Failures(*key, count) for key, count in ranked]
 
 
-def statistics(parts: Parts) -> Report:
-    store = readable(parts)
-    totals = [_Total(*row) for row in fetch(parts, _totals(store))]
+def statistics(services: Services) -> Report:
+    store = readable(services)
+    totals = [_Total(*row) for row in fetch(services, _totals(store))]
     by_name = defaultdict(list)
     for row in totals:
         by_name[row.name].append(row)
     table, table_bytes = store.tasks.table, store.database.dialect.admin.table_bytes
     real = table.c.date_done.between(datetime(1970, 1, 1), datetime(9000, 1, 1))
     return {
-        "table": str(store.tasks.place),
+        "table": str(store.tasks.ref),
         "bytes": store.database.run(lambda c: table_bytes(c, table)),
-        "oldest": fetch(parts, sa.select(sa.func.min(table.c.date_done)).where(real))[0][0],
+        "oldest": fetch(services, sa.select(sa.func.min(table.c.date_done)).where(real))[0][0],
         **_summary(totals),
         "names": [
             {"name": name, **_summary(by_name[name])} for name in sorted(filter(None, by_name))
         ],
-        "failures": [each._asdict() for each in failures(parts)],
+        "failures": [each._asdict() for each in failures(services)],
     }
 
 

@@ -16,7 +16,7 @@ from kombu.exceptions import EncodeError
 from ..encoding.metas import Row, checksum
 from ..models import utcnow
 from ..results.filters import Filters, fits
-from ..wiring import Parts
+from ..services import Services
 from .access import search_of, writable
 from .tasks import RETRYABLE, is_an_id, why_not_retryable
 
@@ -64,13 +64,13 @@ class Retry:
 
     def __init__(
         self,
-        parts: Parts,
+        services: Services,
         which: Filters | Iterable[str],
         as_of: datetime | None = None,
         limit: int | None = None,
     ) -> None:
-        conf = parts.app.conf
-        if not parts.settings.extended:
+        conf = services.app.conf
+        if not services.settings.extended:
             raise ImproperlyConfigured(
                 "A task can be sent again only if its name and arguments were stored, which "
                 "takes result_extended = True. Pass -A with an app that sets it."
@@ -80,9 +80,9 @@ class Retry:
                 "Sending tasks again takes an app with a broker_url, and without task_always_eager."
             )
         self.as_of = as_of or utcnow()
-        self._parts, self._limit = parts, limit
-        self._table = writable(parts).tasks.table
-        self._search = search_of(parts)
+        self._services, self._limit = services, limit
+        self._table = writable(services).tasks.table
+        self._search = search_of(services)
         self.filters: Filters | None = None
         self._ids: list[str] = []
         if isinstance(which, Filters):
@@ -102,7 +102,7 @@ class Retry:
 
     def sending(self) -> Iterator[RetryReport]:
         """Send them, giving the running totals at the start and after each batch."""
-        report, app = RetryReport(), self._parts.app
+        report, app = RetryReport(), self._services.app
         yield report
         rows = self._candidates()
         app.backend  # noqa: B018 - sending builds it, which must not wait for our own locks
@@ -140,7 +140,7 @@ class Retry:
         So a second retry waits and then finds nothing to do, a worker's write comes after ours,
         and if this process dies each row is left as it was.
         """
-        table, dialect = self._table, self._parts.database.dialect
+        table, dialect = self._table, self._services.database.dialect
         among = dialect.among(table.c.task_id, "ids")
         is_retryable = table.c.status.in_(sorted(RETRYABLE))
         columns = [column for column in table.c if column.key not in ("traceback", "children")]
@@ -167,13 +167,13 @@ class Retry:
             connection.execute(mark, {"ids": sorted(sent)})
             return trouble
 
-        run = self._parts.database.run
-        if trouble := self._parts.retrier.briefly(lambda: run(send, transaction=True)):
+        run = self._services.database.run
+        if trouble := self._services.retrier.run(lambda: run(send, transaction=True)):
             raise trouble
 
     def _send(self, row: Row, producer: Producer) -> str | None:
         """Returns why not, if it could not be sent."""
-        app, name = self._parts.app, str(row["name"])
+        app, name = self._services.app, str(row["name"])
         args, kwargs, argsrepr, kwargsrepr = (
             None if payload is None else self._search.decoded(row, cast(bytes, payload))
             for payload in map(row.get, ("args", "kwargs", "args_masked", "kwargs_masked"))

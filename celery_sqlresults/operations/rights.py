@@ -3,10 +3,10 @@
 import sqlalchemy as sa
 from sqlalchemy import exc
 
-from ..db.dialects import Fault
+from ..db.dialects import ErrorKind
 from ..errors import describe
 from ..results.store import Store
-from .gatherings import has_chord_tables
+from .groups import has_chord_tables
 
 
 def refused(store: Store) -> dict[str, str]:
@@ -28,7 +28,7 @@ def refused(store: Store) -> dict[str, str]:
         }
     for rows in (store.tasks, store.groups):
         if rows.new_id:
-            trials[f"use of the sequence {rows.place.sequence}"] = sa.select(rows.new_id["id"])
+            trials[f"use of the sequence {rows.ref.sequence}"] = sa.select(rows.new_id["id"])
     refusals = {right: _refusal(store, trial) for right, trial in trials.items()}
     return {right: cause for right, cause in refusals.items() if cause}
 
@@ -38,6 +38,6 @@ def _refusal(store: Store, statement: sa.Executable) -> str | None:
         store.database.run(lambda connection: connection.execute(statement).close())
     except exc.DBAPIError as error:
         # A complaint about the statement, such as of a missing id, means that it was allowed.
-        if store.database.dialect.classify(error) is not Fault.PERMANENT:
+        if store.database.dialect.classify(error) is not ErrorKind.PERMANENT:
             return describe(error)
     return None

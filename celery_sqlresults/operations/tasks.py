@@ -14,7 +14,7 @@ from celery.result import ResultBase, ResultSet
 from ..encoding import Row, checked_key
 from ..results.filters import Filters
 from ..results.search import Hit, ToMeta
-from ..wiring import Parts
+from ..services import Services
 from .access import meta_reader, search_of, writable
 from .values import brief, check_finite, cut
 
@@ -81,35 +81,35 @@ class Page(NamedTuple):
 
 
 def stream(
-    parts: Parts,
+    services: Services,
     filters: Filters,
     after: str | None = None,
     first: int | None = None,
     largest: int | None = None,
 ) -> Iterator[StoredTask]:
-    hits = search_of(parts).hits(filters, after=after, first=first, largest=largest)
-    return map(partial(_shown, meta_reader(parts)), hits)
+    hits = search_of(services).hits(filters, after=after, first=first, largest=largest)
+    return map(partial(_shown, meta_reader(services)), hits)
 
 
 def page(
-    parts: Parts,
+    services: Services,
     filters: Filters,
     after: str | None = None,
     size: int = 50,
     largest: int | None = 16384,
 ) -> Page:
-    found = list(itertools.islice(stream(parts, filters, after, size + 1, largest), size + 1))
+    found = list(itertools.islice(stream(services, filters, after, size + 1, largest), size + 1))
     return Page(found[:size], found[size - 1].cursor if len(found) > size else None)
 
 
-def find_task(parts: Parts, id: str, largest: int | None = None) -> StoredTask | None:
-    hit = search_of(parts).by_id(id, largest) if is_an_id(id) else None
-    return _shown(meta_reader(parts), hit) if hit else None
+def find_task(services: Services, id: str, largest: int | None = None) -> StoredTask | None:
+    hit = search_of(services).by_id(id, largest) if is_an_id(id) else None
+    return _shown(meta_reader(services), hit) if hit else None
 
 
-def forget(parts: Parts, id: str) -> None:
-    tasks = writable(parts).tasks
-    parts.retrier.briefly(lambda: tasks.delete(checked_key(id)))
+def forget(services: Services, id: str) -> None:
+    tasks = writable(services).tasks
+    services.retrier.run(lambda: tasks.delete(checked_key(id)))
 
 
 def is_an_id(text: str) -> bool:
@@ -124,9 +124,9 @@ def is_uuid(text: str) -> bool:
     return bool(re.fullmatch(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", text))
 
 
-def why_empty(parts: Parts, filters: Filters) -> str:
+def why_empty(services: Services, filters: Filters) -> str:
     """Which filter left nothing."""
-    search, given = search_of(parts), filters.given()
+    search, given = search_of(services), filters.given()
     fields, words = list(given), [f"{field} {text!r}" for field, text in given.items()]
     count = 0
     while count < len(fields) and any(search.hits(filters.only(fields[:count]), first=1, only=())):

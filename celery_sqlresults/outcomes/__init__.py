@@ -1,7 +1,7 @@
 """Seeing an outcome to the database: at once, after an outage, or by way of the broker."""
 
-from .courier import Courier
-from .keeper import Keeper
-from .mailbox import Mailbox, Outcome
+from .fallback_consumer import FallbackConsumer
+from .fallback_queue import FallbackQueue, Outcome
+from .writer import OutcomeWriter
 
-__all__ = ["Courier", "Keeper", "Mailbox", "Outcome"]
+__all__ = ["FallbackConsumer", "FallbackQueue", "Outcome", "OutcomeWriter"]

@@ -6,7 +6,7 @@ from .hooks import Hooks
 from .reading import Reader
 from .recording import Recorder
 from .search import Search
-from .store import Rows, Store
+from .store import ResultTable, Store
 
 __all__ = [
     "Expiry",
@@ -15,7 +15,7 @@ __all__ = [
     "Lifetimes",
     "Reader",
     "Recorder",
-    "Rows",
+    "ResultTable",
     "Search",
     "Store",
 ]

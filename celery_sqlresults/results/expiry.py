@@ -12,10 +12,10 @@ from celery import states
 
 from ..config import Settings
 from ..db.dialects.generic import Dialect, Expression
-from ..db.retry import Persist
+from ..db.retry import RetryFunction
 from ..models import utcnow
 from ..schema.revisions import INDEXES, LIFETIMES
-from .store import Rows, Store, chunks
+from .store import ResultTable, Store, chunks
 
 T = TypeVar("T")
 
@@ -45,18 +45,18 @@ class Lifetimes:
 @dataclass(frozen=True)
 class _Pass:
     label: str
-    rows: Rows
+    rows: ResultTable
     expired: Expression
 
 
 class Expiry:
     def __init__(
-        self, store: Store, lifetimes: Lifetimes, batch_size: int, persist: Persist
+        self, store: Store, lifetimes: Lifetimes, batch_size: int, retry: RetryFunction
     ) -> None:
         self._store = store
         self._lifetimes = lifetimes
         self._batch_size = batch_size
-        self._persist = persist
+        self._retry = retry
         self._now = utcnow()
 
     @property
@@ -68,7 +68,7 @@ class Expiry:
 
     def run(self, progress: Callable[[int], object] = lambda deleted: None) -> dict[str, int]:
         removed = {"tasks": 0, "groups": 0, "chords": 0}
-        passes = self._persist(self._passes)
+        passes = self._retry(self._passes)
         for rows in {each.rows for each in passes}:
             self._date_the_undated(rows)
         for each in passes:
@@ -83,7 +83,7 @@ class Expiry:
         counts = {"tasks": 0, "groups": 0, "chords": 0}
         queries = [
             (each.label, sa.select(each.rows.table.c.id).where(each.expired))
-            for each in self._persist(self._passes)
+            for each in self._retry(self._passes)
         ]
         if (stale_chords := self._stale_chords()) is not None:
             queries.append(("chords", stale_chords))
@@ -93,7 +93,7 @@ class Expiry:
         return counts
 
     def _run(self, work: Callable[[sa.Connection], T]) -> T:
-        return self._persist(lambda: self._store.database.run(work))
+        return self._retry(lambda: self._store.database.run(work))
 
     def _fetch(self, query: sa.Executable) -> Sequence[Any]:
         return self._run(lambda connection: connection.execute(query).all())
@@ -135,7 +135,7 @@ class Expiry:
         while seconds := self._fetch(sa.select(sa.func.min(column)).where(column > seconds))[0][0]:
             yield seconds
 
-    def _older_than(self, rows: Rows, seconds: float) -> Expression:
+    def _older_than(self, rows: ResultTable, seconds: float) -> Expression:
         cutoff, columns = self.cutoff(seconds), rows.table.c
         in_any_zone = columns.date_done < cutoff - ANY_ZONE
         if "date_written" not in columns:
@@ -145,11 +145,11 @@ class Expiry:
             in_any_zone | (in_utc & (columns.date_written < cutoff))
         )
 
-    def _has_date_index(self, rows: Rows) -> bool:
+    def _has_date_index(self, rows: ResultTable) -> bool:
         if self._store.layout.heavy >= INDEXES:
             return True
-        place = rows.place
-        indexes = self._run(lambda c: sa.inspect(c).get_indexes(place.name, place.schema))
+        ref = rows.ref
+        indexes = self._run(lambda c: sa.inspect(c).get_indexes(ref.name, ref.schema))
         return any(index["column_names"][0] == "date_done" for index in indexes)
 
     def _delete(self, each: _Pass) -> Iterator[int]:
@@ -168,13 +168,13 @@ class Expiry:
             # Go on from there, so that kept and dead rows are passed over only once.
             where = each.expired & (order >= batch.last)
 
-    def _date_the_undated(self, rows: Rows) -> None:
+    def _date_the_undated(self, rows: ResultTable) -> None:
         """Celery leaves running tasks undated. They count from adoption, or else from now."""
         columns, adoption = rows.table.c, self._store.schema.own.adoption
         if "date_written" not in columns or "checksum" not in columns:
             return
         adopted = sa.select(adoption.c.date_adopted, adoption.c.last_id)
-        [(date_adopted, last_id)] = self._fetch(adopted.where(adoption.c.kind == rows.place.kind))
+        [(date_adopted, last_id)] = self._fetch(adopted.where(adoption.c.kind == rows.ref.kind))
         untouched = (columns.id <= last_id) & columns.date_written.is_(None)
         date = sa.case((untouched, date_adopted), else_=self._now)
         undated = columns.date_done.is_(None)
@@ -211,7 +211,5 @@ class Expiry:
         while found := self._fetch(stale.limit(100)):
             for (chord_id,) in found:
                 delete = partial(own.delete_chord, chord_id=chord_id)
-                deleted += self._persist(
-                    partial(self._store.database.run, delete, transaction=True)
-                )
+                deleted += self._retry(partial(self._store.database.run, delete, transaction=True))
         return deleted

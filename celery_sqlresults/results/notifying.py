@@ -4,8 +4,8 @@ import logging
 
 from sqlalchemy.exc import SQLAlchemyError
 
-from ..db import Database, Hot
-from ..db.dialects import notices
+from ..db import CompiledStatement, Database
+from ..db.dialects import notifications
 from ..errors import describe
 from ..runtime import now
 
@@ -17,12 +17,14 @@ _QUIET = 0.5  # how long a writer believes that nobody listens
 class Notifier:
     def __init__(self, database: Database, channel: str) -> None:
         self._channel = channel
-        self._notify = Hot(database, notices.notification(channel))
-        self._notify_if_heard = Hot(database, notices.notification_if_heard(channel))
+        self._notify = CompiledStatement(database, notifications.notification(channel))
+        self._notify_if_heard = CompiledStatement(
+            database, notifications.notification_if_heard(channel)
+        )
         self._quiet_until = 0.0
 
     def key(self, task_id: str) -> int:
-        return notices.task_key(self._channel, task_id)
+        return notifications.task_key(self._channel, task_id)
 
     def tell(self, task_id: str, is_awaited: bool | None) -> None:
         """`is_awaited` is None if the write could not ask, as behind a pooler."""

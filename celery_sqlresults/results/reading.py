@@ -22,7 +22,7 @@ class Reader:
 
     def one(self, task_id: object) -> Meta:
         key, wrap = checked_key(task_id), partial(read_error, task_id=task_id)
-        row = self._retrier.briefly(lambda: self._store.tasks.read(key), wrap)
+        row = self._retrier.run(lambda: self._store.tasks.read(key), wrap=wrap)
         meta = self.meta(row or _pending(key))
         if is_unreadable(meta):
             raise meta["result"]
@@ -30,7 +30,7 @@ class Reader:
 
     def many(self, task_ids: Iterable[object]) -> dict[str, Meta]:
         keys = dict.fromkeys(map(checked_key, task_ids))
-        rows = self._retrier.briefly(lambda: self._store.tasks.read_many(keys), read_error)
+        rows = self._retrier.run(lambda: self._store.tasks.read_many(keys), wrap=read_error)
         return {key: self.meta(rows.get(key) or _pending(key)) for key in keys}
 
     def meta(self, row: Row) -> Meta:

@@ -17,7 +17,7 @@ from ..models import utcnow
 from ..runtime import Deadline, Outbox
 from .hooks import Hooks
 from .store import Store
-from .writing import Along
+from .writing import ExtraUpdate
 
 logger = logging.getLogger(__name__)
 
@@ -42,10 +42,12 @@ class Recorder:
         self._hooks = hooks
         self._lanes = lanes
 
-    def outcome(self, row: Row, as_of: datetime | None, along: Along | None) -> int | None:
+    def outcome(
+        self, row: Row, as_of: datetime | None, extra_update: ExtraUpdate | None
+    ) -> int | None:
         """One attempt at a final state or, if the value is at fault, a failure that says why."""
         try:
-            return self.write(row, as_of=as_of, along=along)
+            return self.write(row, as_of=as_of, extra_update=extra_update)
         except ValueTooLargeError as error:
             if row["status"] == states.SUCCESS:
                 self.write(self.failure_in_place(row, error), as_of=as_of)
@@ -70,16 +72,16 @@ class Recorder:
         *,
         replace: bool = True,
         as_of: datetime | None = None,
-        along: Along | None = None,
+        extra_update: ExtraUpdate | None = None,
     ) -> int | None:
         tasks = self._store.tasks
         try:
-            return tasks.write(row, replace=replace, as_of=as_of, along=along)
+            return tasks.write(row, replace=replace, as_of=as_of, extra_update=extra_update)
         except ValueTooLargeError as error:
             if not any(row.get(column) for column in _DETAILS):
                 raise
             bare = {column: value for column, value in row.items() if column not in _DETAILS}
-            changed = tasks.write(bare, replace=replace, as_of=as_of, along=along)
+            changed = tasks.write(bare, replace=replace, as_of=as_of, extra_update=extra_update)
             logger.error("Stored task %s without its request's details: %s", row["task_id"], error)
             return changed
 
@@ -89,11 +91,11 @@ class Recorder:
 
         def job() -> None:
             try:
-                patience = self._retrier.brief.at_most(_RETRY)
+                patience = self._retrier.short_limit.at_most(_RETRY)
                 Deadline(_LONGEST).run(partial(self._retrier.call, write, patience))
             except (BackendError, SQLAlchemyError, ImproperlyConfigured, OSError) as error:
                 # An outage has a line of its own, once.
-                level = logging.DEBUG if self._store.database.is_passing(error) else logging.ERROR
+                level = logging.DEBUG if self._store.database.is_transient(error) else logging.ERROR
                 log_skipped(row["task_id"], row["status"], error, level)
 
         self._lanes.submit(row["task_id"], job)

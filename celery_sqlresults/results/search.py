@@ -12,10 +12,10 @@ from celery import states
 from celery.exceptions import ImproperlyConfigured
 
 from ..db.dialects.generic import Expression
-from ..db.retry import Persist
+from ..db.retry import RetryFunction
 from ..encoding.metas import Row, checksum, provenance
 from ..models import utcnow
-from . import salvage
+from . import corrupt_rows
 from .filters import FilterError, Filters, fits
 from .requests import searched_as
 from .store import Store
@@ -51,12 +51,17 @@ class Hit(NamedTuple):
 
 
 def find(
-    store: Store, persist: Persist, meta: ToMeta, extended: bool, limit: int | None, **filters: Any
+    store: Store,
+    retry: RetryFunction,
+    meta: ToMeta,
+    extended: bool,
+    limit: int | None,
+    **filters: Any,
 ) -> Iterator[dict[str, Any]]:
     """The backend's `search`."""
     if limit is not None and limit < 0:
         raise ValueError(f"limit must be zero or more, not {limit}.")
-    hits = Search(store, persist, meta, extended).hits(Filters.of(**filters), first=limit)
+    hits = Search(store, retry, meta, extended).hits(Filters.of(**filters), first=limit)
     return (
         {**meta(hit.row), "date_written": hit.row.get("date_done")}
         for hit in itertools.islice(hits, limit)
@@ -64,10 +69,10 @@ def find(
 
 
 class Search:
-    def __init__(self, store: Store, persist: Persist, meta: ToMeta, extended: bool) -> None:
+    def __init__(self, store: Store, retry: RetryFunction, meta: ToMeta, extended: bool) -> None:
         self._database, self._dialect = store.database, store.database.dialect
-        self._columns = persist(lambda: store.tasks).table.c
-        self._persist = persist
+        self._columns = retry(lambda: store.tasks).table.c
+        self._retry = retry
         self._meta = meta
         self._extended = extended
 
@@ -147,7 +152,7 @@ class Search:
         order: Collection[Expression] = (),
         limit: int | None = None,
     ) -> list[Row]:
-        return self._persist(lambda: salvage.read(self._database, columns, where, order, limit))
+        return self._retry(lambda: corrupt_rows.read(self._database, columns, where, order, limit))
 
     def _selection(
         self, filters: Filters, largest: int | None, only: Collection[str] | None

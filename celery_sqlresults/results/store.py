@@ -8,13 +8,13 @@ from typing import Any, TypeVar, cast
 import sqlalchemy as sa
 from celery import states
 
-from ..config import Place
-from ..db import Database, Hot
+from ..config import TableRef
+from ..db import CompiledStatement, Database
 from ..db.dialects import Citus, Dialect
 from ..encoding.metas import Row, checksum
 from ..models import Model, Task, TaskExtended, TaskSet
 from ..schema import Layout, Schema
-from .writing import Along, Writer
+from .writing import ExtraUpdate, Writer
 
 T = TypeVar("T")
 
@@ -41,7 +41,7 @@ class Store:
         self.channel = f"sqlresults_{checksum(str(schema.names.task), None)}"
         self._models = models
         self._auto_migrate = auto_migrate
-        self._built: tuple[Layout, Rows, Rows] | None = None
+        self._built: tuple[Layout, ResultTable, ResultTable] | None = None
 
     @property
     def layout(self) -> Layout:
@@ -49,7 +49,7 @@ class Store:
             return self.database.in_time(partial(self.schema.layout, self._auto_migrate))
         return self.schema.layout(self._auto_migrate)
 
-    def mend(self) -> None:
+    def repair(self) -> None:
         """Look at the tables again, since they may not be as they were."""
         self.database.in_time(partial(self.schema.recheck, self._auto_migrate))
 
@@ -59,17 +59,17 @@ class Store:
         return Citus() if self.layout.distributed else self.database.dialect
 
     @property
-    def tasks(self) -> "Rows":
+    def tasks(self) -> "ResultTable":
         return self._tables()[1]
 
     @property
-    def groups(self) -> "Rows":
+    def groups(self) -> "ResultTable":
         return self._tables()[2]
 
-    def _tables(self) -> "tuple[Layout, Rows, Rows]":
+    def _tables(self) -> "tuple[Layout, ResultTable, ResultTable]":
         layout, built, names = self.layout, self._built, self.schema.names
         if built is None or built[0] is not layout:
-            rows = partial(Rows, self.database, self.dialect, self.schema, layout)
+            rows = partial(ResultTable, self.database, self.dialect, self.schema, layout)
             built = self._built = (
                 layout,
                 rows(names.task, self._models[0], self.channel),
@@ -78,7 +78,7 @@ class Store:
         return built
 
 
-class Rows:
+class ResultTable:
     """A table of results or of groups, as it stands in the database."""
 
     def __init__(
@@ -87,42 +87,44 @@ class Rows:
         dialect: Dialect,
         schema: Schema,
         layout: Layout,
-        place: Place,
+        ref: TableRef,
         model: type[Model],
         channel: str | None,
     ) -> None:
         self._database = database
         self._chunk = min(dialect.max_ids, _IDS_A_STATEMENT)
-        self.place = place
-        absent, sequenced = layout.lacks(place.kind), place.kind in layout.sequenced
+        self.ref = ref
+        absent, sequenced = layout.lacks(ref.kind), ref.kind in layout.sequenced
         self.table = table = sa.Table(
-            place.name,
+            ref.name,
             sa.MetaData(),
             sa.Column("id", sa.BigInteger, primary_key=True, autoincrement=not sequenced),
             *(column._copy() for key, column in model._columns.items() if key not in absent),
-            schema=place.schema,
+            schema=ref.schema,
             implicit_returning=False,
         )
-        self.key = table.c[place.key]
+        self.key = table.c[ref.key]
         self.columns = [column for column in table.c if column.key != "id"]
         self._keys = [column.key for column in self.columns]
-        self.new_id = {"id": dialect.next_id(place.schema, place.sequence)} if sequenced else {}
+        self.new_id = {"id": dialect.next_id(ref.schema, ref.sequence)} if sequenced else {}
         # A subclass's columns may have types and defaults that only SQLAlchemy can apply.
         plain = set(self._keys) <= _OWN_COLUMNS
-        hot = partial(Hot, database, plain=plain)
+        compiled = partial(CompiledStatement, database, plain=plain)
         wanted, among = sa.bindparam("wanted", type_=self.key.type), dialect.among(self.key, "ids")
-        self._select_one = hot(sa.select(*self.columns).where(self.key == wanted))
-        self._select_key = hot(sa.select(self.key).where(self.key == wanted))
-        self._select_many = hot(sa.select(*self.columns).where(among))
-        self._delete = hot(sa.delete(table).where(dialect.equals(self.key, wanted)))
+        self._select_one = compiled(sa.select(*self.columns).where(self.key == wanted))
+        self._select_key = compiled(sa.select(self.key).where(self.key == wanted))
+        self._select_many = compiled(sa.select(*self.columns).where(among))
+        self._delete = compiled(sa.delete(table).where(dialect.equals(self.key, wanted)))
         if "status" in table.c:
             ready = table.c.status.in_([sa.literal_column(f"'{s}'") for s in states.READY_STATES])
             # Wrapped, or the planner may choose the index on status.
             is_ready = sa.case((ready, sa.literal_column("1"))).is_not(None)
-            self._select_ready = hot(sa.select(*self.columns).where(among, is_ready))
-            self._select_states = hot(sa.select(self.key, table.c.status).where(among, is_ready))
+            self._select_ready = compiled(sa.select(*self.columns).where(among, is_ready))
+            self._select_states = compiled(
+                sa.select(self.key, table.c.status).where(among, is_ready)
+            )
         self._writer = Writer(
-            database, dialect, schema, layout, place, table, self.new_id, channel, plain
+            database, dialect, schema, layout, ref, table, self.new_id, channel, plain
         )
 
     def as_row(self, values: Sequence[object]) -> Row:
@@ -131,14 +133,14 @@ class Rows:
     def read(self, key: str) -> Row | None:
         for values in self._select_one.run({"wanted": key}).rows:
             # An adopted table's collation may also match another spelling of the key.
-            if (row := self.as_row(values)).get(self.place.key) == key:
+            if (row := self.as_row(values)).get(self.ref.key) == key:
                 return row
         return None
 
     def read_many(self, keys: Collection[str], *, only_ready: bool = False) -> dict[str, Row]:
         select, at = (
             self._select_ready if only_ready else self._select_many,
-            self._keys.index(self.place.key),
+            self._keys.index(self.ref.key),
         )
         return {values[at]: self.as_row(values) for values in self._each(select, keys, at)}
 
@@ -146,7 +148,9 @@ class Rows:
         """The states of those that have finished."""
         return {found[0]: found[1] for found in self._each(self._select_states, keys, 0)}
 
-    def _each(self, select: Hot, keys: Collection[str], at: int) -> Iterator[Sequence[Any]]:
+    def _each(
+        self, select: CompiledStatement, keys: Collection[str], at: int
+    ) -> Iterator[Sequence[Any]]:
         wanted = set(keys)
         for ids in chunks(list(wanted), self._chunk):
             yield from (values for values in select.run({"ids": ids}).rows if values[at] in wanted)
@@ -163,11 +167,11 @@ class Rows:
         *,
         replace: bool = True,
         as_of: datetime | None = None,
-        along: Along | None = None,
+        extra_update: ExtraUpdate | None = None,
     ) -> int | None:
         """Insert a row, or update it unless it holds a SUCCESS. Columns not given are kept.
 
         A write that was delayed says `as_of` when, and then leaves a newer outcome alone too.
         If `along` could be part of the same statement, this returns how many rows that changed.
         """
-        return self._writer.write(values, replace, as_of, along)
+        return self._writer.write(values, replace, as_of, extra_update)

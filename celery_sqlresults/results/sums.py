@@ -75,7 +75,7 @@ class Sums:
         """Without the index, every question reads the whole table."""
         if self._store.layout.heavy >= INDEXES:
             return True
-        id, place = self._columns.id, self._store.tasks.place
+        id, place = self._columns.id, self._store.tasks.ref
         if not self._fetch(sa.select(id).order_by(id).offset(_MOST_UNINDEXED).limit(1)):
             return True
         # It may have been built since this process started.

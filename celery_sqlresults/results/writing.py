@@ -9,9 +9,9 @@ from celery import states
 from celery.exceptions import BackendStoreError
 from sqlalchemy import exc
 
-from ..config import Place
-from ..db import Answer, Database, Hot
-from ..db.dialects import Dialect, Fault, notices
+from ..config import TableRef
+from ..db import CompiledStatement, Database, StatementResult
+from ..db.dialects import Dialect, ErrorKind, notifications
 from ..db.dialects.generic import Expression
 from ..encoding.metas import checksum
 from ..errors import MIGRATE, ValueTooLargeError, describe
@@ -25,7 +25,7 @@ _ONE: Expression = sa.literal_column("1")
 _ROUNDING = timedelta(seconds=1)  # on MySQL date_done holds whole seconds
 
 
-class Along(NamedTuple):
+class ExtraUpdate(NamedTuple):
     """An update of another table that should share the write's statement and its commit."""
 
     statement: sa.Update
@@ -38,7 +38,7 @@ class _Shape(NamedTuple):
     columns: tuple[str, ...]
     is_late: bool
     asks: bool  # whether it returns if anyone awaits the task
-    along: sa.Update | None
+    extra_update: sa.Update | None
 
 
 class Writer:
@@ -48,7 +48,7 @@ class Writer:
         dialect: Dialect,
         schema: Schema,
         layout: Layout,
-        place: Place,
+        ref: TableRef,
         table: sa.Table,
         new_id: Mapping[str, Expression],
         channel: str | None,
@@ -57,21 +57,21 @@ class Writer:
         self._database = database
         self._dialect = dialect
         self._schema = schema
-        self._place = place
+        self._place = ref
         self._table = table
         self._columns = {column.key for column in table.c} - {"id"}
         self._new_id = new_id
         self._plain = plain
         self._is_narrow = layout.heavy_pending
         self._notifier = Notifier(database, channel) if channel and dialect.can_notify else None
-        self._statements: dict[tuple[str, _Shape], Hot] = {}
+        self._statements: dict[tuple[str, _Shape], CompiledStatement] = {}
 
     def write(
         self,
         values: Mapping[str, object],
         replace: bool,
         as_of: datetime | None,
-        along: Along | None,
+        extra_update: ExtraUpdate | None,
     ) -> int | None:
         moment, key = as_of or utcnow(), cast(str, values[self._place.key])
         row: dict[str, Any] = {**values, "date_done": moment, "date_written": moment}
@@ -82,15 +82,19 @@ class Writer:
         parameters = {f"new_{name}": row[name] for name in columns}
         # An upsert draws an id even when it updates, which a 32-bit column cannot afford.
         upserts = replace and self._dialect.can_upsert and not self._is_narrow
-        along = along if upserts and self._plain and self._dialect.can_chain_writes else None
+        extra_update = (
+            extra_update if upserts and self._plain and self._dialect.can_chain_writes else None
+        )
         notifier, asks = self._notifier, False
         if notifier and self._dialect.is_pooled is False:
             parameters["task_key"], asks = notifier.key(key), True
         if as_of:
             parameters |= {"as_of": as_of, "as_of_rounded": as_of + _ROUNDING}
-        if along:
-            parameters |= along.parameters
-        shape = _Shape(columns, as_of is not None, asks, along.statement if along else None)
+        if extra_update:
+            parameters |= extra_update.parameters
+        shape = _Shape(
+            columns, as_of is not None, asks, extra_update.statement if extra_update else None
+        )
         try:
             written = self._despite_clashes(shape, parameters, key, upserts, replace)
         except UnicodeEncodeError as error:
@@ -102,11 +106,11 @@ class Writer:
             raise explained from error
         if notifier:
             notifier.tell(key, bool(written.rows and written.rows[0][0]) if asks else None)
-        return int(written.rows[0][1]) if along else None
+        return int(written.rows[0][1]) if extra_update else None
 
     def _despite_clashes(
         self, shape: _Shape, parameters: dict[str, object], key: str, upserts: bool, replace: bool
-    ) -> Answer:
+    ) -> StatementResult:
         clashes = 0
         while True:
             try:
@@ -115,7 +119,7 @@ class Writer:
                 return self._look_then_write(shape, parameters, key, replace)
             except exc.DBAPIError as error:
                 # Another row has the key, or the id that was drawn.
-                taken = upserts and self._dialect.classify(error) is Fault.OUT_OF_IDS
+                taken = upserts and self._dialect.classify(error) is ErrorKind.OUT_OF_IDS
                 clashes += 1
                 if clashes == _CLASH_ATTEMPTS or not (
                     taken or isinstance(error, exc.IntegrityError)
@@ -126,7 +130,7 @@ class Writer:
 
     def _look_then_write(
         self, shape: _Shape, parameters: dict[str, object], key: str, replace: bool
-    ) -> Answer:
+    ) -> StatementResult:
         where = {name: parameters[name] for name in parameters if name.startswith("as_of")}
         where["wanted"] = key
         for _ in range(_CLASH_ATTEMPTS):
@@ -140,22 +144,22 @@ class Writer:
                     f"from it until {MIGRATE} has run."
                 )
             if not (replace and is_open):
-                return Answer((), 0)
+                return StatementResult((), 0)
             written = self._built("update", shape).run(parameters | where)
             if written.rowcount:  # or else it was deleted or succeeded just now
                 return written
         raise BackendStoreError(f"{self._place} keeps ignoring the update of {key!r}.")
 
-    def _built(self, kind: str, shape: _Shape) -> Hot:
-        if (hot := self._statements.get((kind, shape))) is None:
+    def _built(self, kind: str, shape: _Shape) -> CompiledStatement:
+        if (compiled := self._statements.get((kind, shape))) is None:
             statement, upsert = self._build(kind, shape), kind == "upsert"
             # It asks only on a direct connection to plain PostgreSQL.
             shares = upsert and shape.asks
-            hot = Hot(
+            compiled = CompiledStatement(
                 self._database, statement, plain=self._plain, upsert=upsert, shares_commits=shares
             )
-            self._statements[kind, shape] = hot
-        return hot
+            self._statements[kind, shape] = compiled
+        return compiled
 
     def _build(self, kind: str, shape: _Shape) -> sa.ReturnsRows:
         table, key, is_open = self._table, self._table.c[self._place.key], self._is_open(shape)
@@ -176,11 +180,13 @@ class Writer:
             if kind == "upsert":
                 insert = self._dialect.upsert(table, key.key, changed, self._merge, is_open == _ONE)
             statement = insert.values({**self._new_id, **new}).inline()
-        if shape.along is None:
-            return statement.returning(notices.is_awaited()) if shape.asks else statement
-        awaited = notices.is_awaited() if shape.asks else sa.null()
+        if shape.extra_update is None:
+            return statement.returning(notifications.is_awaited()) if shape.asks else statement
+        awaited = notifications.is_awaited() if shape.asks else sa.null()
         stored = statement.returning(awaited.label("awaited")).cte("stored")
-        other = sa.select(sa.func.count()).select_from(shape.along.returning(_ONE).cte("other"))
+        other = sa.select(sa.func.count()).select_from(
+            shape.extra_update.returning(_ONE).cte("other")
+        )
         return sa.select(sa.select(stored.c.awaited).scalar_subquery(), other.scalar_subquery())
 
     def _is_open(self, shape: _Shape) -> Expression:
@@ -206,13 +212,13 @@ class Writer:
         return proposed
 
     def _explain(self, error: exc.DBAPIError) -> Exception | None:
-        fault = self._dialect.classify(error)
+        kind = self._dialect.classify(error)
         advice = f" Run {MIGRATE} to widen it." if self._is_narrow else ""
         explained: Exception | None = None
-        if fault is Fault.TOO_LARGE:
+        if kind is ErrorKind.TOO_LARGE:
             message = f"A value does not fit {self._place}: {describe(error)}.{advice}"
             explained = ValueTooLargeError(message)
-        elif fault is Fault.OUT_OF_IDS and advice:
+        elif kind is ErrorKind.OUT_OF_IDS and advice:
             explained = BackendStoreError(
                 f"{self._place} is out of ids: {describe(error)}.{advice}"
             )

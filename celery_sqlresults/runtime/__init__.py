@@ -1,9 +1,9 @@
 """What belongs to one process: its shared objects, its threads, its clock and a caller's role."""
 
-from .background import Background
+from .background import BackgroundLoop
 from .clock import Deadline, now
 from .forks import this_process
 from .outbox import Outbox
 from .roles import Role, role
 
-__all__ = ["Background", "Deadline", "Outbox", "Role", "now", "role", "this_process"]
+__all__ = ["BackgroundLoop", "Deadline", "Outbox", "Role", "now", "role", "this_process"]

@@ -15,10 +15,10 @@ logger = logging.getLogger(__name__)
 
 class _Run:
     def __init__(self) -> None:
-        self.alarm, self.ended = threads.Bell(), threads.Bell()
+        self.alarm, self.ended = threads.Wakeup(), threads.Wakeup()
 
 
-class Background:
+class BackgroundLoop:
     """Calls `step` again and again. It returns the seconds to sleep, or None to end the thread."""
 
     def __init__(
@@ -46,7 +46,7 @@ class Background:
         """Have the next step run now."""
         with self._lock:
             if self._run is not None:
-                self._run.alarm.ring()
+                self._run.alarm.set()
             return self.start()
 
     def stop(self, patience: float = 5.0) -> None:
@@ -54,7 +54,7 @@ class Background:
         with self._lock:
             run, self._run = self._run, None
         if run is not None:
-            run.alarm.ring()
+            run.alarm.set()
             run.ended.wait(patience)
 
     def _loop(self, run: _Run) -> None:
@@ -74,7 +74,7 @@ class Background:
             with self._lock:
                 if self._run is run and not self._wanted:
                     self._run = None
-        run.ended.ring()
+        run.ended.set()
 
     def _is_current(self, run: _Run) -> bool:
         if self._process is not this_process():  # greenlets live on in a forked child

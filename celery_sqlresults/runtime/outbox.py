@@ -5,10 +5,10 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextvars import copy_context
 
-from .background import Background
+from .background import BackgroundLoop
 from .clock import now
 from .roles import ROLE, Role, role
-from .threads import Bell
+from .threads import Wakeup
 
 logger = logging.getLogger(__name__)
 
@@ -20,14 +20,14 @@ class Outbox:
 
     def __init__(self, name: str, patience: float) -> None:
         self._patience = patience
-        self._jobs: OrderedDict[Hashable, tuple[Callable[[], object], Bell]] = OrderedDict()
+        self._jobs: OrderedDict[Hashable, tuple[Callable[[], object], Wakeup]] = OrderedDict()
         self._busy_since: float | None = None
         self._last_job = 0.0
-        self._thread = Background(name, self._step)
+        self._thread = BackgroundLoop(name, self._step)
 
     def submit(self, job: Callable[[], object], key: Hashable = None) -> bool:
         """Whether it was done in time. It takes the place of a waiting job with the same key."""
-        done, since, context = Bell(), self._busy_since, copy_context()
+        done, since, context = Wakeup(), self._busy_since, copy_context()
         context.run(ROLE.set, Role.CLIENT if role() is Role.CLIENT else Role.SERVICE)
         self._jobs[done if key is None else key] = lambda: context.run(job), done
         if not self._thread.wake():
@@ -37,8 +37,8 @@ class Outbox:
     def close(self, patience: float) -> None:
         """Finish the jobs, and end the thread."""
         if self._jobs or self._busy_since:
-            done = Bell()
-            self.submit(done.ring)
+            done = Wakeup()
+            self.submit(done.set)
             done.wait(patience)
         self._thread.stop(0)
 
@@ -52,5 +52,5 @@ class Outbox:
         except Exception:
             logger.exception("A task's state could not be recorded.")
         self._busy_since, self._last_job = None, now()
-        done.ring()
+        done.set()
         return 0 if self._jobs else _LINGER

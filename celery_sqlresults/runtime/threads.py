@@ -33,7 +33,7 @@ def start(name: str, work: Callable[[], object]) -> bool:
     return True
 
 
-class Bell:
+class Wakeup:
     """Wakes one sleeper. Not an Event, whose inner lock a signal's exception can leave held."""
 
     def __init__(self) -> None:
@@ -41,7 +41,7 @@ class Bell:
             import_module("gevent.queue").Queue() if _is_green() else queue.SimpleQueue()
         )
 
-    def ring(self) -> None:
+    def set(self) -> None:
         self._rings.put(None)
 
     def wait(self, seconds: float) -> bool:
@@ -55,27 +55,27 @@ class Bell:
         return True
 
 
-class Overdue(TimeoutError):
+class DeadlineExceeded(TimeoutError):
     """A deadline passed with no answer."""
 
 
-def errand(work: Callable[[], T], deadline: Deadline) -> T:
+def call_with_deadline(work: Callable[[], T], deadline: Deadline) -> T:
     """Do what cannot be interrupted, such as connecting, in a thread that can be left behind."""
-    done, answer, errors = Bell(), list[T](), list[BaseException]()
+    done, answer, errors = Wakeup(), list[T](), list[BaseException]()
 
     def run() -> None:
         try:
             answer.append(work())
         except BaseException as error:
             errors.append(error)
-        done.ring()
+        done.set()
 
     context = copy_context()
     if deadline.left() and not start("errand", lambda: context.run(run)):
         return work()
     while not done.wait(min(deadline.left(), _GLANCE)):
         if not deadline.left():
-            raise Overdue("the server did not answer in time")
+            raise DeadlineExceeded("the server did not answer in time")
     if errors:
         raise errors.pop()
     return answer.pop()

@@ -10,8 +10,8 @@ from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.schema import ExecutableDDLElement
 from sqlalchemy.sql.compiler import DDLCompiler, IdentifierPreparer
 
-from ..config.names import Names, Place
-from .survey import columns_of
+from ..config.names import Names, TableRef
+from .inspector import columns_of
 
 
 class Catalog:
@@ -54,16 +54,16 @@ class Catalog:
     def has_table(self, schema: str | None, name: str) -> bool:
         return self._can_hold(schema) and self._inspector().has_table(name, schema)
 
-    def has_sequence(self, place: Place) -> bool:
+    def has_sequence(self, ref: TableRef) -> bool:
         return (
             self.dialect.supports_sequences
-            and self._can_hold(place.schema)
-            and self._inspector().has_sequence(place.sequence, place.schema)
+            and self._can_hold(ref.schema)
+            and self._inspector().has_sequence(ref.sequence, ref.schema)
         )
 
-    def columns(self, place: Place) -> dict[str, ReflectedColumn]:
+    def columns(self, ref: TableRef) -> dict[str, ReflectedColumn]:
         """By lower-case name. Empty if the table is missing."""
-        return self.table_columns(place.schema, place.name)
+        return self.table_columns(ref.schema, ref.name)
 
     def table_columns(self, schema: str | None, table: str) -> dict[str, ReflectedColumn]:
         return columns_of(self.connection, schema, table) if self.connection else {}
@@ -101,11 +101,11 @@ def _compile(element: Statement, compiler: DDLCompiler, **_: object) -> str:
 class AlterTable(Statement):
     inherit_cache = False
 
-    def __init__(self, place: Place, clauses: str) -> None:
-        self.place, self.clauses = place, clauses
-        table = sa.table(place.name, schema=place.schema)
+    def __init__(self, ref: TableRef, clauses: str) -> None:
+        self.ref, self.clauses = ref, clauses
+        table = sa.table(ref.name, schema=ref.schema)
         super().__init__(lambda preparer: f"ALTER TABLE {preparer.format_table(table)} {clauses}")
 
 
-def alter_table(place: Place, clauses: str) -> AlterTable:
-    return AlterTable(place, clauses)
+def alter_table(ref: TableRef, clauses: str) -> AlterTable:
+    return AlterTable(ref, clauses)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from ..config.names import Place, derived
+from ..config.names import TableRef, derived
 from ..db.dialects import dialect_for
 from ..db.dialects.pgnames import quoted
 from ..errors import SchemaError
@@ -62,10 +62,10 @@ class Distribution:
     def steps(self) -> Iterator[Step]:
         """What is left to do, on tables that are fully migrated or will be made so."""
         names = self._catalog.names
-        for place in names.places:
-            if not self._is_spread(place.schema, place.name, place.key):
-                yield from self._rekey(place)
-            yield from self._spread(place.schema, place.name, place.key)
+        for ref in names.refs:
+            if not self._is_spread(ref.schema, ref.name, ref.key):
+                yield from self._rekey(ref)
+            yield from self._spread(ref.schema, ref.name, ref.key)
         yield from self._spread(names.schema, names.chords, "chord_id")
         yield from self._spread(names.schema, names.members, "chord_id", beside=names.chords)
 
@@ -78,31 +78,31 @@ class Distribution:
             )
         return bool(found)
 
-    def _rekey(self, place: Place) -> Iterator[Step]:
+    def _rekey(self, ref: TableRef) -> Iterator[Step]:
         """Citus can keep only the distribution column unique, so id gets a plain index."""
-        catalog, table = self._catalog, quoted(place.schema, place.name)
+        catalog, table = self._catalog, quoted(ref.schema, ref.name)
         indexes = catalog.rows(_INDEXES, name=table)
-        if indexes and catalog.rows(_as_is(f"SELECT 1 FROM {table} WHERE {place.key} IS NULL")):
-            raise SchemaError(f"{place} has rows with no {place.key}. Delete them first.")
-        plain = derived(place.name, "id_idx")
+        if indexes and catalog.rows(_as_is(f"SELECT 1 FROM {table} WHERE {ref.key} IS NULL")):
+            raise SchemaError(f"{ref} has rows with no {ref.key}. Delete them first.")
+        plain = derived(ref.name, "id_idx")
         if not any(i.attname == "id" and i.indisvalid and not i.indisunique for i in indexes):
             if any(index.relname == plain for index in indexes):  # left half built
-                yield Step([f"DROP INDEX CONCURRENTLY {quoted(place.schema, plain)}"], alone=True)
+                yield Step([f"DROP INDEX CONCURRENTLY {quoted(ref.schema, plain)}"], alone=True)
             yield Step([f"CREATE INDEX CONCURRENTLY {quoted(None, plain)} ON {table} (id)"], True)
         # The defaults are for printing, when an index is yet to be made.
         primary = [each.relname for each in indexes if each.indisprimary and each.attname == "id"]
-        unique = [e for e in indexes if e.attname == place.key and e.indisunique and e.indisvalid]
+        unique = [e for e in indexes if e.attname == ref.key and e.indisunique and e.indisvalid]
         if primary or not indexes:
-            name = primary[0] if primary else _default_name(place.name, "pkey")
+            name = primary[0] if primary else _default_name(ref.name, "pkey")
             clauses = f"DROP CONSTRAINT {quoted(None, name)}, "
         elif any(each.indisreplident for each in unique):
             return
         else:
             clauses = ""
-        made = derived(place.name, "key_idx") if indexes else _default_name(place.name, place.key)
+        made = derived(ref.name, "key_idx") if indexes else _default_name(ref.name, ref.key)
         # Without a replica identity, a shard could be moved only with its writes blocked.
         rekey = (
-            f"ALTER TABLE {table} {clauses}ALTER COLUMN {place.key} SET NOT NULL, REPLICA IDENTITY "
+            f"ALTER TABLE {table} {clauses}ALTER COLUMN {ref.key} SET NOT NULL, REPLICA IDENTITY "
             f"USING INDEX {quoted(None, unique[0].relname if unique else made)}"
         )
         yield Step([rekey])

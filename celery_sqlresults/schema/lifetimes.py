@@ -16,8 +16,8 @@ _IN_SQLITE = "SELECT 1 FROM pragma_index_list(:table, :schema) WHERE name = :nam
 
 def lifetime_index(catalog: Catalog, concurrently: bool) -> list[ExecutableDDLElement]:
     """The statements that are still needed. Where it can be, the index is of those tasks alone."""
-    place = catalog.names.task
-    name = derived(place.name, "expires_idx")
+    ref = catalog.names.task
+    name = derived(ref.name, "expires_idx")
     columns, has_own = ("expires_after", "date_done"), sa.text("expires_after IS NOT NULL")
     index = sa.Index(
         name,
@@ -26,14 +26,14 @@ def lifetime_index(catalog: Catalog, concurrently: bool) -> list[ExecutableDDLEl
         postgresql_where=has_own,
         sqlite_where=has_own,
     )
-    sa.Table(place.name, sa.MetaData(), *map(sa.Column, columns), index, schema=place.schema)
+    sa.Table(ref.name, sa.MetaData(), *map(sa.Column, columns), index, schema=ref.schema)
     if catalog.database == "postgresql":
-        found = catalog.rows(_IS_VALID, table=quoted(place.schema, place.name), name=name)
+        found = catalog.rows(_IS_VALID, table=quoted(ref.schema, ref.name), name=name)
         if found and not found[0][0]:  # what an interrupted concurrent build leaves behind
             return [DropIndex(index), CreateIndex(index)]
     elif catalog.database == "sqlite":
-        found = catalog.rows(_IN_SQLITE, table=place.name, schema=place.schema or "main", name=name)
+        found = catalog.rows(_IN_SQLITE, table=ref.name, schema=ref.schema or "main", name=name)
     else:
-        indexes = catalog.indexes(place.schema, place.name)
+        indexes = catalog.indexes(ref.schema, ref.name)
         found = [each for each in indexes if tuple(each["column_names"]) == columns]
     return [] if found else [CreateIndex(index)]

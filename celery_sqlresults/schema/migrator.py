@@ -19,9 +19,9 @@ from ..db.dialects.admin import Forecast, pglocks
 from . import repairs
 from .catalog import AlterTable, Catalog
 from .distribution import Distribution
+from .inspector import Column, SchemaInspector, refuse_foreign
 from .revisions import COLUMNS, WIDTHS
 from .runner import Runner, is_heavy, revisions
-from .survey import Column, Survey, refuse_foreign
 
 __all__ = ["RETRYABLE", "Migrator", "is_heavy", "revisions"]
 
@@ -48,13 +48,13 @@ class Migrator:
         dialect = connection.dialect if isinstance(connection, sa.Connection) else connection
         self._catalog = Catalog(dialect, names, live)
         self._admin = dialect_for(dialect.name).admin
-        self._survey = Survey(names, extra_columns)
+        self._inspector = SchemaInspector(names, extra_columns)
         self._names = names
-        self._runner = Runner(self._catalog, self._survey)
+        self._runner = Runner(self._catalog, self._inspector)
         self._light = [script for script in self._runner.scripts if not is_heavy(script)]
         self._heavy = [script for script in self._runner.scripts if is_heavy(script)]
-        for place in names.places:
-            refuse_foreign(place, self._catalog.columns(place))
+        for ref in names.refs:
+            refuse_foreign(ref, self._catalog.columns(ref))
 
     def pending(self) -> list[Script]:
         """The revisions that are not recorded, and those whose work has been undone."""
@@ -67,7 +67,7 @@ class Migrator:
     def _pending_light(self) -> list[Script]:
         if not self._runner.heads():
             return self._light
-        layout = self._survey.look(self._catalog.live)
+        layout = self._inspector.reflect(self._catalog.live)
         if layout.missing or (layout.light >= COLUMNS and not layout.usable):
             return self._light
         later = [s for s in self._light if s.revision > COLUMNS and layout.absent]
@@ -96,7 +96,7 @@ class Migrator:
 
     def _forecasts(self, script: Script) -> list[Forecast]:
         return [
-            self._admin.forecast(self._catalog.live, each.place, each.clauses)
+            self._admin.forecast(self._catalog.live, each.ref, each.clauses)
             for each in self._alterations(script)
         ]
 
@@ -104,7 +104,7 @@ class Migrator:
         """Apply the light revisions, and record the heavy ones that have nothing to do."""
         with self._exclusively(start_up=True):
             pending = self._pending_light()
-            is_new = not any(map(self._catalog.columns, self._names.places))
+            is_new = not any(map(self._catalog.columns, self._names.refs))
             if self._light[0] in pending:
                 self._runner.apply(self._light[0])
             # Before the other light ones, so that whoever sees those done sees these done.
@@ -142,7 +142,7 @@ class Migrator:
             is_first = script is self._light[0]
             with self._exclusively(start_up=False, altering=not is_first):
                 if not (is_first or self._admin.adds_columns_instantly(self._catalog.live)):
-                    for statement in repairs.all_columns_at_once(self._catalog, self._survey):
+                    for statement in repairs.all_columns_at_once(self._catalog, self._inspector):
                         self._catalog.live.execute(statement)
                 self._runner.apply(script)
         with self._exclusively(start_up=False):
@@ -162,7 +162,7 @@ class Migrator:
             announce(line)
         # What can be done online is done first. The revision then finds it done.
         for each in self._alterations(script):
-            self._admin.alter_online(self._catalog.live, each.place, each.clauses, announce)
+            self._admin.alter_online(self._catalog.live, each.ref, each.clauses, announce)
         # PostgreSQL builds an index without blocking writes only outside a transaction.
         unlocked = self._catalog.database in getattr(script.module, "OUTSIDE_TRANSACTION", ())
         exclusively = self._exclusively(start_up=False, altering=self.has_work(script))
@@ -186,7 +186,7 @@ class Migrator:
     def _exclusively(
         self, *, start_up: bool, altering: bool = False
     ) -> contextlib.AbstractContextManager[None]:
-        places = self._names.places if altering else ()
+        refs = self._names.refs if altering else ()
         return self._admin.migrating(
-            self._catalog.live, str(self._names.schema), start_up=start_up, altering=places
+            self._catalog.live, str(self._names.schema), start_up=start_up, altering=refs
         )

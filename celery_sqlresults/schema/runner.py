@@ -15,8 +15,8 @@ from ..errors import SchemaError
 from ..runtime.forks import this_process
 from . import repairs
 from .catalog import Catalog
+from .inspector import SchemaInspector
 from .quiet import quiet_alembic
-from .survey import Survey
 
 
 def revisions() -> tuple[ScriptDirectory, list[Script]]:
@@ -42,14 +42,14 @@ def _is_past(script: Script, heads: Iterable[str]) -> bool:
 
 
 class Runner:
-    def __init__(self, catalog: Catalog, survey: Survey) -> None:
-        self._catalog, self._survey, self._names = catalog, survey, catalog.names
+    def __init__(self, catalog: Catalog, inspector: SchemaInspector) -> None:
+        self._catalog, self._inspector, self._names = catalog, inspector, catalog.names
         self._directory, self.scripts = revisions()
 
     def _recorded(self) -> list[str]:
         if not self._catalog.has_table(self._names.schema, self._names.version):
             return []
-        return sorted(row[0] for row in self._catalog.rows(sa.select(self._survey.version)))
+        return sorted(row[0] for row in self._catalog.rows(sa.select(self._inspector.version)))
 
     def heads(self) -> list[str]:
         return sorted({_branch(revision): revision for revision in self._recorded()}.values())
@@ -59,7 +59,7 @@ class Runner:
 
     def rewind(self, script: Script) -> None:
         """Take a heavy revision, and those after it, off the record."""
-        version = self._survey.version
+        version = self._inspector.version
         heavy = version.c.version_num.startswith("heavy")
         self._catalog.live.execute(
             sa.update(version).where(heavy).values(version_num=script.down_revision)
@@ -76,7 +76,7 @@ class Runner:
     def apply(self, *scripts: Script, extra: bool = False) -> None:
         # Without a lock, as on Galera, a slow process can record a revision that is long past.
         if superseded := set(self._recorded()) - set(self.heads()):
-            version = self._survey.version
+            version = self._inspector.version
             self._catalog.live.execute(
                 sa.delete(version).where(version.c.version_num.in_(superseded))
             )
@@ -86,7 +86,7 @@ class Runner:
         self, scripts: Sequence[Script], extra: bool, output: io.StringIO | None = None
     ) -> None:
         """With `extra`, this adds a subclass's columns too. With `output`, it only prints."""
-        catalog, survey = self._catalog, self._survey
+        catalog, inspector = self._catalog, self._inspector
         recorded = self.heads()
         unknown = set(recorded) - {script.revision for script in self.scripts}
         if unknown and not all(_is_past(script, recorded) for script in scripts):
@@ -99,14 +99,14 @@ class Runner:
         def steps(heads: Sequence[str], _context: object) -> Iterable[MigrationStep]:
             for script in scripts:
                 if script is self.scripts[0]:
-                    repairs.restore_columns(catalog, survey)
-                    repairs.renew_adoption(catalog, survey, script.module)
+                    repairs.restore_columns(catalog, inspector)
+                    repairs.renew_adoption(catalog, inspector, script.module)
                 if _is_past(script, heads):
                     script.module.upgrade()
                 else:
                     yield MigrationStep.upgrade_from_script(self._directory.revision_map, script)
             if extra:
-                repairs.add_extra_columns(catalog, survey)
+                repairs.add_extra_columns(catalog, inspector)
 
         options: dict[str, object] = {
             "catalog": catalog,

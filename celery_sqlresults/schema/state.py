@@ -12,17 +12,17 @@ import sqlalchemy as sa
 from celery.utils.time import get_exponential_backoff_interval
 from sqlalchemy import exc
 
-from ..config.names import Names, Place
+from ..config.names import Names, TableRef
 from ..db.database import Database
-from ..db.dialects import Dialect, Fault, dialect_for
+from ..db.dialects import Dialect, ErrorKind, dialect_for
 from ..errors import MIGRATE, SchemaError, describe
 from ..models import Task, TaskExtended
-from ..runtime.background import Background
+from ..runtime.background import BackgroundLoop
 from ..runtime.forks import this_process
+from .inspector import SchemaInspector
 from .layout import Layout
 from .quiet import quiet_alembic
 from .revisions import LIGHT
-from .survey import Survey
 
 if TYPE_CHECKING:
     from .migrator import Migrator
@@ -61,7 +61,7 @@ def _extra_columns(model: type[Task]) -> tuple[str, ...]:
 
 def is_contention(dialect: Dialect, error: Exception | None) -> bool:
     if isinstance(error, exc.DBAPIError):
-        return dialect.classify(error) is Fault.CONTENDED
+        return dialect.classify(error) is ErrorKind.CONTENDED
     return isinstance(error, exc.TimeoutError)
 
 
@@ -78,16 +78,16 @@ class Schema:
     def __init__(self, engine: sa.Engine, key: Hashable, names: Names, model: type[Task]) -> None:
         self.names = names
         self.extra_columns = [model._columns[key] for key in _extra_columns(model)]
-        self._survey = Survey(names, self.extra_columns)
-        self.own = self._survey.own
+        self._inspector = SchemaInspector(names, self.extra_columns)
+        self.own = self._inspector.own
         self._engine = engine
         self._dialect = dialect_for(engine.dialect.name)
         self._memory = _memories.setdefault((key, names, _extra_columns(model)), _Memory())
         self._lock = threading.RLock()
-        self._retrier = Background("schema", self._try_columns_again)
+        self._retrier = BackgroundLoop("schema", self._try_columns_again)
         self._pause = 0.5
-        self._vain_looks, self._last_look = 0, time.monotonic()
-        self._looker = Background("schema", self._look_again)
+        self._unchanged_checks, self._last_look = 0, time.monotonic()
+        self._looker = BackgroundLoop("schema", self._look_again)
 
     @property
     def known(self) -> Layout | None:
@@ -99,7 +99,7 @@ class Schema:
         if layout is None or (auto_migrate and layout.missing):
             with self._lock:
                 if (layout := self.known) is None or (auto_migrate and layout.missing):
-                    layout = self._remember(self._prepare(auto_migrate, glance=True))
+                    layout = self._remember(self._prepare(auto_migrate, read_version=True))
         if layout.absent and auto_migrate:
             self._retrier.start()
         elif not layout.is_final and time.monotonic() - self._last_look > _LOOK_AGAIN:
@@ -117,7 +117,7 @@ class Schema:
             if self.known is not None and self.known is not before:
                 return True
             since = time.monotonic() - self._last_look
-            if self._vain_looks >= _FREE_LOOKS and since < 1:
+            if self._unchanged_checks >= _FREE_LOOKS and since < 1:
                 return False
             with self._engine.connect() as connection:
                 found = self.inspect(connection)
@@ -125,7 +125,7 @@ class Schema:
             if changed or found.missing:
                 self._remember(self._prepare(auto_migrate))
                 changed = True
-            self._vain_looks = 0 if changed or since > 10 else self._vain_looks + 1
+            self._unchanged_checks = 0 if changed or since > 10 else self._unchanged_checks + 1
             self._last_look = time.monotonic()
             return changed
 
@@ -142,7 +142,7 @@ class Schema:
 
     def inspect(self, connection: sa.Connection) -> Layout:
         """The state of the tables now, by the catalog. SchemaError if one is someone else's."""
-        return self._survey.look(connection)
+        return self._inspector.reflect(connection)
 
     def describe_missing(self, layout: Layout) -> str:
         if not layout.light:
@@ -150,23 +150,23 @@ class Schema:
             return f"The backend's tables ({tables}) are not all set up"
         lacks = [f"The database lacks {', '.join(layout.missing)}"] if layout.missing else []
         lacks += [
-            f"{place} lacks {', '.join(sorted(columns))}"
-            for place in self.names.places
-            if (columns := layout.lacks(place.kind))
+            f"{ref} lacks {', '.join(sorted(columns))}"
+            for ref in self.names.refs
+            if (columns := layout.lacks(ref.kind))
         ]
         return "; ".join(lacks) or f"The revision {LIGHT[-1]} is not recorded"
 
-    def ids_behind(self, connection: sa.Connection, place: Place) -> int:
+    def ids_behind(self, connection: sa.Connection, ref: TableRef) -> int:
         """How many ids must be drawn before none can clash. Finding out may use one up."""
         layout = self.known or self.inspect(connection)
-        return self._dialect.admin.ids_behind(connection, place, place.kind in layout.sequenced)
+        return self._dialect.admin.ids_behind(connection, ref, ref.kind in layout.sequenced)
 
-    def catch_up_ids(self, connection: sa.Connection, place: Place) -> None:
+    def catch_up_ids(self, connection: sa.Connection, ref: TableRef) -> None:
         """Move a table's source of ids past the ids that it holds. `connection` autocommits."""
         layout = self.known or self.inspect(connection)
-        sequenced = place.kind in layout.sequenced
-        if self._dialect.admin.catch_up(connection, place, sequenced):
-            logger.warning("The id sequence of %s was behind its rows, and was moved on.", place)
+        sequenced = ref.kind in layout.sequenced
+        if self._dialect.admin.catch_up(connection, ref, sequenced):
+            logger.warning("The id sequence of %s was behind its rows, and was moved on.", ref)
 
     def migrator(self, connection: sa.Connection) -> "Migrator":
         # Imported here: most processes never need Alembic, which is slow to load.
@@ -174,13 +174,17 @@ class Schema:
             from .migrator import Migrator
         return Migrator(connection, self.names, self.extra_columns)
 
-    def _prepare(self, auto_migrate: bool, *, glance: bool = False) -> Layout:
+    def _prepare(self, auto_migrate: bool, *, read_version: bool = False) -> Layout:
         """Apply the light changes, with back-off: other processes may be at the same work."""
         retries, trouble = 0, None
         while True:
             with self._engine.connect() as connection:
-                look = self._survey.glance if glance and not retries else self._survey.look
-                layout = look(connection)
+                reflect = (
+                    self._inspector.read_version
+                    if read_version and not retries
+                    else self._inspector.reflect
+                )
+                layout = reflect(connection)
                 is_whole = layout.light >= LIGHT[-1] and not layout.absent
                 if layout.usable and (is_whole or not auto_migrate):
                     return layout
@@ -232,10 +236,14 @@ class Schema:
 
     def _look_again(self) -> None:
         known = self.known
-        look = self._survey.look if known is None or known.absent else self._survey.glance
+        reflect = (
+            self._inspector.reflect
+            if known is None or known.absent
+            else self._inspector.read_version
+        )
         try:
             with self._engine.connect() as connection:
-                layout = look(connection)
+                layout = reflect(connection)
         except (exc.SQLAlchemyError, SchemaError) as error:
             logger.debug("Could not look at the tables: %s", describe(error))
             return

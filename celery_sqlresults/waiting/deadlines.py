@@ -21,7 +21,7 @@ from ..errors import SchemaError, describe
 from ..results import Store
 from ..results.store import chunks
 from ..runtime import Deadline, now
-from ..runtime.threads import Bell
+from ..runtime.threads import Wakeup
 from .watcher import LONGEST_PAUSE, Subscription, Watcher, rest_after
 
 CELERY_INTERVAL = 0.5
@@ -61,8 +61,8 @@ class Wait:
         self._is_over = False
 
     def changes(self) -> Generator[dict[str, Row], None, None]:
-        bell, next_call = Bell(), 0.0 if self.on_interval else math.inf
-        with self._subscription(bell.ring) as subscription:
+        wakeup, next_call = Wakeup(), 0.0 if self.on_interval else math.inf
+        with self._subscription(wakeup.set) as subscription:
             while True:
                 yield self._read([*self.parents, *self.awaited], subscription)
                 if self.on_interval and next_call == 0:  # before any timeout, as on db+
@@ -70,7 +70,7 @@ class Wait:
                     next_call = now() + self._interval
                 due = self._next_read(subscription)
                 while now() < due:
-                    if bell.wait(min(due, next_call) - now()):
+                    if wakeup.wait(min(due, next_call) - now()):
                         due = min(due, self._rested)
                     if self.on_interval and now() >= next_call:
                         self.on_interval()
@@ -128,11 +128,13 @@ class Wait:
             return self.store.tasks.read_many(ids, only_ready=not self.every_state)
 
         try:
-            rows = deadline.run(partial(self.retrier.once, read))
+            rows = deadline.run(partial(self.retrier.try_once, read))
         except (SQLAlchemyError, SchemaError, OSError) as error:
             self._failures += 1
-            is_passing = self.store.database.is_passing(error)
-            if deadline.left() and (self._failures > self.retrier.brief.retries or not is_passing):
+            is_transient = self.store.database.is_transient(error)
+            if deadline.left() and (
+                self._failures > self.retrier.short_limit.retries or not is_transient
+            ):
                 raise self.retrier.give_up(error, read_error)  # noqa: B904 - it sets the cause
             self._cause = f" The last read failed: {describe(error)}"
             self._rested, self._is_over = now() + _AFTER_ERROR, now() >= self._ends

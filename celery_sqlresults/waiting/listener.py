@@ -7,10 +7,10 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from ..db.dialects.notices import Hearing, can_listen
+from ..db.dialects.notifications import ListenConnection, can_listen
 from ..errors import describe
 from ..results import Store
-from ..runtime import Background, now
+from ..runtime import BackgroundLoop, now
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ class Listener:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._waiters: dict[Waiter, frozenset[str]] = {}
-        self._thread = Background("listener", self._listen)
+        self._thread = BackgroundLoop("listener", self._listen)
         self._doorbell: socket.socket | None = None
         self._wanted_until = 0.0
 
@@ -67,14 +67,14 @@ class Listener:
             return None
         door, doorbell = socket.socketpair()
         try:
-            with door, doorbell, listening(self._store) as hearing:
-                if hearing is None:
+            with door, doorbell, listening(self._store) as listen_connection:
+                if listen_connection is None:
                     logger.info("A connection pooler keeps notifications out, so waits will poll.")
                     return None
                 door.setblocking(False)
                 doorbell.setblocking(False)
                 self._doorbell = doorbell
-                self._relay(hearing, door)
+                self._relay(listen_connection, door)
         except Exception as error:  # the driver's own errors; polling carries on regardless
             logger.debug("Not listening for results: %s", describe(error))
             return _RETRY_BROKEN
@@ -83,7 +83,7 @@ class Listener:
                 waiter.is_heard = False
         return 0
 
-    def _relay(self, hearing: Hearing, door: socket.socket) -> None:
+    def _relay(self, listen_connection: ListenConnection, door: socket.socket) -> None:
         asked, served, recycle = set[str](), dict[Waiter, frozenset[str]](), now() + _RECYCLE
         while self._is_wanted() and now() < recycle:
             with contextlib.suppress(BlockingIOError):
@@ -96,21 +96,21 @@ class Listener:
                     for task_id in task_ids:
                         by_id[task_id].append(waiter)
             if by_id.keys() - asked:
-                hearing.ask(by_id.keys() - asked, asked - by_id.keys())
+                listen_connection.ask(by_id.keys() - asked, asked - by_id.keys())
                 asked = set(by_id)
             for waiter, task_ids in waiting.items():
                 if served.get(waiter) != task_ids:  # one may have finished since it last read
                     waiter.wake()
             served = waiting
-            for task_id in hearing.receive(0.5, door):
+            for task_id in listen_connection.receive(0.5, door):
                 for waiter in by_id.get(task_id, ()):
                     waiter.wake()
 
 
 @contextlib.contextmanager
-def listening(store: Store) -> Iterator[Hearing | None]:
+def listening(store: Store) -> Iterator[ListenConnection | None]:
     """None if the connection could never hear anything."""
     database = store.database
     with database.dedicated_connection() as connection:
         deaf = database.dialect.is_pooled or not can_listen(database.engine)
-        yield None if deaf else Hearing(connection, store.channel)
+        yield None if deaf else ListenConnection(connection, store.channel)

@@ -143,7 +143,7 @@ class Waits:
 
 def waits_of(backend: object) -> Waits | None:
     """None if it is some other kind of backend."""
-    waits = getattr(getattr(backend, "parts", None), "waits", None)
+    waits = getattr(getattr(backend, "services", None), "waits", None)
     return waits if isinstance(waits, Waits) else None
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from celery import states
 
 from ..results import Store
-from ..runtime import Background, Deadline, now
+from ..runtime import BackgroundLoop, Deadline, now
 from .listener import Listener, Waiter
 
 LONGEST_PAUSE = 1.0
@@ -43,7 +43,7 @@ class Watcher:
         self._store = store
         self._subscriptions: set[Subscription] = set()
         self._rested = self._due = 0.0
-        self._thread = Background("watcher", self._step)
+        self._thread = BackgroundLoop("watcher", self._step)
 
     def watch(self, subscription: Subscription) -> bool:
         """False if there can be no thread, as in an atexit handler."""

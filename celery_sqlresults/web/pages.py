@@ -33,7 +33,7 @@ class Pages:
         window = request.args.get("window", "").strip().lower() or "day"
         if window not in WINDOWS:
             abort(400, f"The window is one of {', '.join(WINDOWS)}, not {window!r}.")
-        parts = self._monitor.reach()
+        services = self._monitor.reach()
         overview, findings = self._monitor.overview(window)
         page = render_template(
             "overview.html",
@@ -42,48 +42,50 @@ class Pages:
             overview=overview,
             is_old=overview and utcnow() - overview.as_of > timedelta(seconds=10),
             chart=overview and chart.draw(overview.periods),
-            chords=operations.open_chords(parts, limit=5),
-            chord_count=count_chords(parts),
+            chords=operations.open_chords(services, limit=5),
+            chord_count=count_chords(services),
             findings=findings,
         )
         return page, {"Refresh": "1"} if overview and not overview.is_whole else {}
 
     def tasks(self) -> ResponseReturnValue:
-        parts, after = self._monitor.reach(), request.args.get("after") or None
+        services, after = self._monitor.reach(), request.args.get("after") or None
         typed = forms.typed_filters()
         try:
             filters = forms.filters(typed)
-            page = operations.page(parts, filters, after)
+            page = operations.page(services, filters, after)
         except FilterError as fault:
             return render_template("tasks.html", typed=typed, fault=fault), 400
         for place, task in enumerate(page.tasks):
             # A long error still belongs in its row.
             if task.state == states.FAILURE and "result" in task.omitted:
-                page.tasks[place] = operations.find_task(parts, task.id, _LARGEST_VALUE) or task
-        why = operations.why_empty(parts, filters) if typed and not (page.tasks or after) else None
+                page.tasks[place] = operations.find_task(services, task.id, _LARGEST_VALUE) or task
+        why = (
+            operations.why_empty(services, filters) if typed and not (page.tasks or after) else None
+        )
         return render_template("tasks.html", typed=typed, page=page, after=after, why_empty=why)
 
     def task(self, id: str) -> ResponseReturnValue:
         if not (id := forms.checked_id(id or request.args.get("id", ""))):
             return redirect(link("/tasks"))
-        parts = self._monitor.reach()
+        services = self._monitor.reach()
         for each in dict.fromkeys((id, id.strip())):
-            if task := operations.find_task(parts, each, largest=_LARGEST_VALUE):
+            if task := operations.find_task(services, each, largest=_LARGEST_VALUE):
                 is_ready = task.state in states.READY_STATES
                 return render_template("task.html", task=task, is_ready=is_ready)
-            if operations.find_chord(parts, each) or operations.find_group(parts, each):
+            if operations.find_chord(services, each) or operations.find_group(services, each):
                 return redirect(link_to("groups", each))
         abort(404, f"No task is stored with the id {id}. {_MISSING}")
 
     def chords(self) -> str:
-        parts = self._monitor.reach()
-        chords = operations.open_chords(parts, limit=_LISTED)
-        return render_template("chords.html", chords=chords, total=count_chords(parts))
+        services = self._monitor.reach()
+        chords = operations.open_chords(services, limit=_LISTED)
+        return render_template("chords.html", chords=chords, total=count_chords(services))
 
     def group(self, id: str) -> str:
-        parts, id = self._monitor.reach(), forms.checked_id(id or request.args.get("id", ""))
-        saved = operations.find_chord(parts, id) or operations.find_group(parts, id)
-        if (group := saved or stored_members(parts, id)) is None:
+        services, id = self._monitor.reach(), forms.checked_id(id or request.args.get("id", ""))
+        saved = operations.find_chord(services, id) or operations.find_group(services, id)
+        if (group := saved or stored_members(services, id)) is None:
             abort(404, f"No open chord, saved group or stored task has the group id {id}.")
         waiting = set(group.waiting_for)
         ended = [each for each in group.members if each not in waiting]
@@ -93,5 +95,5 @@ class Pages:
             is_saved=bool(saved),
             ended=ended,
             listed=_LISTED,
-            states=states_of(parts, group.waiting_for[:_LISTED] + ended[:_LISTED]),
+            states=states_of(services, group.waiting_for[:_LISTED] + ended[:_LISTED]),
         )

@@ -70,13 +70,13 @@ class _AnyId(PathConverter):
 
 
 def _furnish_templates(site: Flask, monitor: Monitor, read_only: bool) -> None:
-    parts, templates = monitor.parts, site.jinja_env
+    services, templates = monitor.services, site.jinja_env
     templates.trim_blocks = templates.lstrip_blocks = True
     templates.globals.update(
-        app_name=parts.app.main if parts.app.main != "__main__" else None,
-        extended=parts.settings.extended,
+        app_name=services.app.main if services.app.main != "__main__" else None,
+        extended=services.settings.extended,
         read_only=read_only,
-        may_retry=parts.settings.extended and not read_only,
+        may_retry=services.settings.extended and not read_only,
         form_token=safety.form_token,
         link=text.link,
         link_to=text.link_to,

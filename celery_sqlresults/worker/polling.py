@@ -16,10 +16,10 @@ def take_over_polling_task(app: Celery) -> None:
     def run(group_id: str, callback: Signature, *args: object, **kwargs: object) -> object:
         if not kwargs.get(MARK):
             return poll(group_id, callback, *args, **kwargs)
-        parts = app.backend.parts
+        services = app.backend.services
         try:
-            parts.retrier.briefly(lambda: parts.opening.take_over(group_id, callback))
-            parts.retrier.briefly(lambda: parts.counting.catch_up(group_id))
+            services.retrier.run(lambda: services.opening.take_over(group_id, callback))
+            services.retrier.run(lambda: services.counting.catch_up(group_id))
         except Exception as error:
             raise task.retry(exc=error) from error
         return None

@@ -28,7 +28,7 @@ def _serve(worker: Any) -> None:
     _seen.add(worker)
     app = worker.app
     backend_cls, url = by_url(app.backend_cls or app.conf.result_backend, app.loader)
-    if not hasattr(backend_cls, "parts"):
+    if not hasattr(backend_cls, "services"):
         return
     # Before the pool forks, so that no child imports SQLAlchemy under a task's time limit.
     from . import polling, service
@@ -39,4 +39,4 @@ def _serve(worker: Any) -> None:
     signals.worker_shutting_down.connect(shutdown.begin)
     polling.take_over_polling_task(app)
     # Building it does not connect.
-    service.attach(worker, backend_cls(app=app, url=url, create_tables_at_setup=False).parts)
+    service.attach(worker, backend_cls(app=app, url=url, create_tables_at_setup=False).services)

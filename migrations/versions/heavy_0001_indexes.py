@@ -5,7 +5,7 @@ from typing import Any
 import sqlalchemy as sa
 from alembic import op
 
-from celery_sqlresults.config.names import Place, derived
+from celery_sqlresults.config.names import TableRef, derived
 from celery_sqlresults.db.dialects.pgnames import quoted
 from celery_sqlresults.errors import SchemaError
 from celery_sqlresults.schema.catalog import Catalog
@@ -23,7 +23,7 @@ LOCKS = {
 
 
 def changes(catalog: Catalog) -> list[Any]:
-    task, group = catalog.names.places
+    task, group = catalog.names.refs
     return [
         *index(catalog, task, "key_idx", ["task_id"], unique=True),
         *index(catalog, task, "date_done_idx", ["date_done"]),
@@ -34,22 +34,22 @@ def changes(catalog: Catalog) -> list[Any]:
 
 
 def index(
-    catalog: Catalog, place: Place, suffix: str, columns: list[str], unique: bool = False
+    catalog: Catalog, ref: TableRef, suffix: str, columns: list[str], unique: bool = False
 ) -> list[Any]:
-    if not catalog.has_table(place.schema, place.name):
+    if not catalog.has_table(ref.schema, ref.name):
         return []
-    broken = half_built(catalog, place)
-    for found in catalog.indexes(place.schema, place.name):
+    broken = half_built(catalog, ref)
+    for found in catalog.indexes(ref.schema, ref.name):
         serves = found["column_names"] == columns and (found["unique"] or not unique)
         if serves and found["name"] not in broken:
             return []
-    name = derived(place.name, suffix)
+    name = derived(ref.name, suffix)
     wanted = sa.Index(name, *columns, unique=unique, postgresql_concurrently=True)
-    sa.Table(place.name, sa.MetaData(), *map(sa.Column, columns), wanted, schema=place.schema)
+    sa.Table(ref.name, sa.MetaData(), *map(sa.Column, columns), wanted, schema=ref.schema)
     return [sa.schema.DropIndex(wanted)] * (name in broken) + [sa.schema.CreateIndex(wanted)]
 
 
-def half_built(catalog: Catalog, place: Place) -> set[str]:
+def half_built(catalog: Catalog, ref: TableRef) -> set[str]:
     """What an interrupted concurrent build leaves behind."""
     if catalog.database != "postgresql":
         return set()
@@ -57,7 +57,7 @@ def half_built(catalog: Catalog, place: Place) -> set[str]:
         "SELECT relname FROM pg_index JOIN pg_class ON pg_class.oid = indexrelid "
         "WHERE indrelid = CAST(:name AS regclass) AND NOT indisvalid"
     )
-    return {row[0] for row in catalog.rows(query, name=quoted(place.schema, place.name))}
+    return {row[0] for row in catalog.rows(query, name=quoted(ref.schema, ref.name))}
 
 
 def upgrade() -> None:

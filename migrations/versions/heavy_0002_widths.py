@@ -5,7 +5,7 @@ from typing import Any
 import sqlalchemy as sa
 from alembic import op
 
-from celery_sqlresults.config.names import Place
+from celery_sqlresults.config.names import TableRef
 from celery_sqlresults.db.dialects.pgnames import quoted
 from celery_sqlresults.db.dialects.types import exact_collation
 from celery_sqlresults.errors import SchemaError
@@ -29,9 +29,9 @@ def changes(catalog: Catalog) -> list[Any]:
     widen = {"postgresql": postgresql, "mysql": mysql}.get(catalog.database)
     return [
         statement
-        for place in catalog.names.places
-        if widen and (columns := catalog.columns(place))
-        for statement in widen(catalog, place, columns)
+        for ref in catalog.names.refs
+        if widen and (columns := catalog.columns(ref))
+        for statement in widen(catalog, ref, columns)
     ]
 
 
@@ -39,7 +39,7 @@ def is_short_text(columns: dict[str, Any], name: str) -> bool:
     return name in columns and getattr(columns[name]["type"], "length", None) is not None
 
 
-def postgresql(catalog: Catalog, place: Place, columns: dict[str, Any]) -> list[Any]:
+def postgresql(catalog: Catalog, ref: TableRef, columns: dict[str, Any]) -> list[Any]:
     clauses = [f"ALTER COLUMN {name} TYPE text" for name in LABELS if is_short_text(columns, name)]
     if not isinstance(columns["id"]["type"], sa.BigInteger):
         clauses.append("ALTER COLUMN id TYPE bigint")
@@ -48,10 +48,10 @@ def postgresql(catalog: Catalog, place: Place, columns: dict[str, Any]) -> list[
         "JOIN pg_namespace ON pg_namespace.oid = relnamespace "
         "WHERE seqmax <= 2147483647 AND seqrelid IN "
         "(to_regclass(:sequence), to_regclass(pg_get_serial_sequence(:name, 'id')))",
-        sequence=quoted(place.schema, place.sequence),
-        name=quoted(place.schema, place.name),
+        sequence=quoted(ref.schema, ref.sequence),
+        name=quoted(ref.schema, ref.name),
     )
-    statements = [alter_table(place, ", ".join(clauses))] if clauses else []
+    statements = [alter_table(ref, ", ".join(clauses))] if clauses else []
     return statements + [widen_sequence(*row) for row in narrow_sequences]
 
 
@@ -64,12 +64,12 @@ def widen_sequence(schema: str, name: str) -> Statement:
     )
 
 
-def mysql(catalog: Catalog, place: Place, columns: dict[str, Any]) -> list[Any]:
+def mysql(catalog: Catalog, ref: TableRef, columns: dict[str, Any]) -> list[Any]:
     found = catalog.rows(
         "SELECT column_name, data_type, collation_name FROM information_schema.columns "
         "WHERE table_schema = COALESCE(:schema, DATABASE()) AND table_name = :name",
-        schema=place.schema,
-        name=place.name,
+        schema=ref.schema,
+        name=ref.name,
     )
     exact = exact_collation(catalog.dialect)
     clauses = []
@@ -78,7 +78,7 @@ def mysql(catalog: Catalog, place: Place, columns: dict[str, Any]) -> list[Any]:
         if name == "id" and kind != "bigint":
             automatic = " AUTO_INCREMENT" if columns["id"].get("autoincrement") is True else ""
             clauses.append(f"MODIFY id BIGINT NOT NULL{automatic}")
-        elif name in (place.key, "status") and collation != exact:
+        elif name in (ref.key, "status") and collation != exact:
             length = max(columns[name]["type"].length or 0, 50 if name == "status" else 155)
             clauses.append(f"MODIFY {name} VARCHAR({length}) CHARACTER SET utf8mb4 COLLATE {exact}")
         elif name in BLOBS and kind != "longblob":
@@ -88,7 +88,7 @@ def mysql(catalog: Catalog, place: Place, columns: dict[str, Any]) -> list[Any]:
         elif name in LABELS and kind == "varchar":
             clauses.append(f"MODIFY {name} TEXT CHARACTER SET utf8mb4")
     # One statement, so that the table is copied once and an interruption changes nothing.
-    return [alter_table(place, ", ".join(clauses))] if clauses else []
+    return [alter_table(ref, ", ".join(clauses))] if clauses else []
 
 
 def upgrade() -> None:

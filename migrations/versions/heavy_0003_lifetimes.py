@@ -20,9 +20,9 @@ LOCKS = {
 
 
 def changes(catalog: Catalog) -> list[Any]:
-    place = catalog.names.task
+    ref = catalog.names.task
     # A table is missing only when SQL is being printed, and light_0003 then builds the index.
-    if not catalog.has_table(place.schema, place.name):
+    if not catalog.has_table(ref.schema, ref.name):
         return []
     return lifetime_index(catalog, concurrently=True)
 

@@ -9,7 +9,7 @@ from typing import Any
 import sqlalchemy as sa
 from alembic import op
 
-from celery_sqlresults.config.names import Place, derived
+from celery_sqlresults.config.names import TableRef, derived
 from celery_sqlresults.db.dialects.types import Blob, Identifier, Instant, Key, Label, LongText
 from celery_sqlresults.errors import SchemaError
 from celery_sqlresults.schema.catalog import Catalog
@@ -90,49 +90,49 @@ def create(catalog: Catalog, schema: str | None, name: str, *columns: Any, **opt
 
 
 def take_over(
-    catalog: Catalog, place: Place, adoption: sa.Table, columns: list[sa.Column[Any]]
+    catalog: Catalog, ref: TableRef, adoption: sa.Table, columns: list[sa.Column[Any]]
 ) -> None:
-    if present := catalog.columns(place):
-        if missing := {"id", place.key, "result", "date_done"} - set(present):
+    if present := catalog.columns(ref):
+        if missing := {"id", ref.key, "result", "date_done"} - set(present):
             raise SchemaError(
-                f"{place} is not a table of Celery results: it lacks {', '.join(sorted(missing))}. "
+                f"{ref} is not a table of Celery results: it lacks {', '.join(sorted(missing))}. "
                 "Choose another name in database_table_names."
             )
-        highest = sa.func.max(sa.table(place.name, sa.column("id"), schema=place.schema).c.id)
+        highest = sa.func.max(sa.table(ref.name, sa.column("id"), schema=ref.schema).c.id)
         last_id = catalog.rows(sa.select(highest))[0][0] or 0
-        uses_sequence = needs_sequence(catalog, place, present["id"], last_id)
+        uses_sequence = needs_sequence(catalog, ref, present["id"], last_id)
     else:
         last_id, uses_sequence = 0, offers_sequences(catalog)
-    if uses_sequence and not catalog.has_sequence(place):
-        sequence = sa.Sequence(place.sequence, start=last_id + 1, schema=place.schema)
+    if uses_sequence and not catalog.has_sequence(ref):
+        sequence = sa.Sequence(ref.sequence, start=last_id + 1, schema=ref.schema)
         op.execute(sa.schema.CreateSequence(sequence))
     if not present:
-        create_results(catalog, place, uses_sequence, columns)
+        create_results(catalog, ref, uses_sequence, columns)
     noted = catalog.has_table(adoption.schema, adoption.name) and catalog.rows(
-        sa.select(adoption).where(adoption.c.kind == place.kind)
+        sa.select(adoption).where(adoption.c.kind == ref.kind)
     )
     if not noted:
         now = datetime.now(timezone.utc).replace(tzinfo=None)
         op.execute(
             sa.insert(adoption).values(
-                kind=place.kind, date_adopted=now, last_id=last_id, uses_sequence=uses_sequence
+                kind=ref.kind, date_adopted=now, last_id=last_id, uses_sequence=uses_sequence
             )
         )
 
 
 def create_results(
-    catalog: Catalog, place: Place, uses_sequence: bool, columns: list[sa.Column[Any]]
+    catalog: Catalog, ref: TableRef, uses_sequence: bool, columns: list[sa.Column[Any]]
 ) -> None:
     """A new table is made in its final shape, so that it never has a heavy change pending."""
-    indexes = [sa.Index(derived(place.name, "date_done_idx"), "date_done")]
-    if place.kind == "task":
-        indexes.append(sa.Index(derived(place.name, "status_idx"), "status", "date_done"))
+    indexes = [sa.Index(derived(ref.name, "date_done_idx"), "date_done")]
+    if ref.kind == "task":
+        indexes.append(sa.Index(derived(ref.name, "status_idx"), "status", "date_done"))
     create(
         catalog,
-        place.schema,
-        place.name,
+        ref.schema,
+        ref.name,
         sa.Column("id", Key, primary_key=True, autoincrement=not uses_sequence),
-        sa.Column(place.key, Identifier(155), unique=True),
+        sa.Column(ref.key, Identifier(155), unique=True),
         sa.Column("result", Blob),
         sa.Column("date_done", sa.DateTime),
         *columns,
@@ -153,17 +153,17 @@ def offers_sequences(catalog: Catalog) -> bool:
     return catalog.dialect.supports_sequences
 
 
-def needs_sequence(catalog: Catalog, place: Place, key: Any, last_id: int) -> bool:
+def needs_sequence(catalog: Catalog, ref: TableRef, key: Any, last_id: int) -> bool:
     """Whether to take ids from Celery's sequence, as `db+` does, or let the column make them."""
     if not catalog.dialect.supports_sequences:
         return False
     if not (key.get("identity") or key.get("default") or key.get("autoincrement") is True):
         return True
-    if (key.get("identity") or {}).get("always") or not catalog.has_sequence(place):
+    if (key.get("identity") or {}).get("always") or not catalog.has_sequence(ref):
         return False
     # Both exist. If the sequence has fallen behind the table, it is not the one in use.
     position = {"postgresql": "last_value", "mysql": "next_not_cached_value"}.get(catalog.database)
     if position is None:
         return True
-    sequence = sa.table(place.sequence, sa.column(position), schema=place.schema)
+    sequence = sa.table(ref.sequence, sa.column(position), schema=ref.schema)
     return bool(catalog.rows(sa.select(sequence))[0][0] >= last_id)

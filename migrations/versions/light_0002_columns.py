@@ -30,12 +30,12 @@ TASK: dict[str, Any] = {
 
 def upgrade() -> None:
     catalog = Catalog.current()
-    for place, wanted in ((catalog.names.task, TASK | BOTH), (catalog.names.group, BOTH)):
+    for ref, wanted in ((catalog.names.task, TASK | BOTH), (catalog.names.group, BOTH)):
         # A table is missing only when SQL is being printed, and is then created whole.
-        if present := catalog.columns(place):
+        if present := catalog.columns(ref):
             for name, kind in wanted.items():
                 if name not in present:
-                    op.add_column(place.name, sa.Column(name, kind), schema=place.schema)
+                    op.add_column(ref.name, sa.Column(name, kind), schema=ref.schema)
 
 
 def downgrade() -> None:

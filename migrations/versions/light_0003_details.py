@@ -27,13 +27,13 @@ COLUMNS: dict[str, Any] = {
 
 def upgrade() -> None:
     catalog = Catalog.current()
-    place = catalog.names.task
-    present = catalog.columns(place)
+    ref = catalog.names.task
+    present = catalog.columns(ref)
     for name, kind in COLUMNS.items():
         if name not in present:
-            op.add_column(place.name, sa.Column(name, kind), schema=place.schema)
+            op.add_column(ref.name, sa.Column(name, kind), schema=ref.schema)
     # A new table gets the index at once, so that it never has a heavy change pending.
-    ids = sa.select(sa.table(place.name, sa.column("id"), schema=place.schema))
+    ids = sa.select(sa.table(ref.name, sa.column("id"), schema=ref.schema))
     if not (present and catalog.rows(ids.limit(1))):
         for statement in lifetime_index(catalog, concurrently=False):
             op.execute(statement)

@@ -72,7 +72,7 @@ SHAPES = {
 @pytest.mark.parametrize("shape", SHAPES)
 def test_body_runs_once_with_results_in_header_order(fleet, shape):
     header, expected = SHAPES[shape]
-    wait_until(fleet.app.backend.parts.presence.has_worker, "the worker to be seen")
+    wait_until(fleet.app.backend.services.presence.has_worker, "the worker to be seen")
     polls = fleet.log().count("chord_unlock")
     result = chord(header(fleet.tasks), fleet.tasks.record.s(), app=fleet.app)()
     assert result.get(timeout=60) == expected
@@ -228,7 +228,7 @@ def test_worker_sweeps_only_chords_of_its_broker_whose_body_it_knows(fleet):
         "ours": (fleet.app, known | unknown),
     }
     for chord_id, (app, body) in chords.items():
-        app.backend.parts.presence.announce()
+        app.backend.services.presence.announce()
         app.backend.apply_chord((chord_id, [app.AsyncResult("uncounted")]), body)
     other.backend.mark_as_done("uncounted", 1)
     fleet.wait_noted("ours")

@@ -119,7 +119,7 @@ def test_bad_filter_names_its_field(make_app):
         assert option in run(app, ["list", option, typed], status=2)
     assert "result_extended" in run(make_app(), "list --arg a=1", status=1)
     with pytest.raises(FilterError) as raised:
-        operations.page(operations.parts_for(app), Filters(), after="1; DROP")
+        operations.page(operations.services_for(app), Filters(), after="1; DROP")
     assert raised.value.field == "after"
 
 
@@ -129,13 +129,13 @@ def test_pages_follow_one_another_and_leave_large_values(make_app, database):
     app.backend.mark_as_failure("large", KeyError("x" * 500), request=Context(args=[1]))
     database.sql("UPDATE celery_taskmeta SET status = 'REVOKED' WHERE task_id IN ('t1', 't4')")
     database.sql("UPDATE celery_taskmeta SET date_done = NULL WHERE task_id < 't3' AND id < 5")
-    parts, filters = (
-        operations.parts_for(app),
+    services, filters = (
+        operations.services_for(app),
         Filters.read(state="success,failed revoked", name=""),
     )
-    pages = [operations.page(parts, filters, size=2, largest=100)]
+    pages = [operations.page(services, filters, size=2, largest=100)]
     while pages[-1].next:
-        pages.append(operations.page(parts, filters, pages[-1].next, size=2))
+        pages.append(operations.page(services, filters, pages[-1].next, size=2))
     ids = [[task.id for task in page.tasks] for page in pages]
     assert ids == [["large", "t5"], ["t4", "t3"], ["t2", "t1"], ["t0"]]
     large = pages[0].tasks[0]

@@ -124,7 +124,7 @@ def test_two_retries_at_once_send_each_task_once(app, queue, monkeypatch):
 @pytest.mark.on("sqlite")
 def test_task_that_has_failed_again_since_is_left_alone(app, queue):
     fail(app, queue, "t")
-    first, second = (operations.Retry(operations.parts_for(app), ["t"]) for _ in range(2))
+    first, second = (operations.Retry(operations.services_for(app), ["t"]) for _ in range(2))
     assert first.run().count == 1
     fail(app, queue, "t")
     assert (second.run().count, sent(app, queue)) == (0, ["t"])

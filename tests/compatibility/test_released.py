@@ -84,7 +84,7 @@ def test_rows_cross_on_todays_tables(database, writer):
 def test_workers_of_both_versions_share_chords(database, make_fleet):
     database.start_without_tables()
     fleet = make_fleet(database)
-    released.worker(fleet, "-Q", "celery,old")
+    fleet.worker("-Q", "celery,old", release=released.FIRST)
     fleet.worker("-Q", "celery,new")
 
     def plans(client):

@@ -12,7 +12,7 @@ import pytest
 import sqlalchemy as sa
 from celery.exceptions import BackendError
 
-from celery_sqlresults.db.dialects import Fault, generic
+from celery_sqlresults.db.dialects import ErrorKind, generic
 from celery_sqlresults.errors import ValueTooLargeError
 from tests.conftest import app_for
 from tests.support.databases import chosen_class, require
@@ -93,7 +93,7 @@ def backend_for(url, driver, connect_args=None, **conf):
 
 
 def fault_of(backend, statement="SELECT 1"):
-    database = backend.parts.database
+    database = backend.services.database
     with pytest.raises(sa.exc.DBAPIError) as raised, database.engine.connect() as connection:
         connection.exec_driver_sql(statement)
     assert PASSWORD not in str(raised.value)
@@ -102,7 +102,7 @@ def fault_of(backend, statement="SELECT 1"):
 
 @contextlib.contextmanager
 def lent(backend):
-    with backend.parts.database.engine.connect() as connection:
+    with backend.services.database.engine.connect() as connection:
         yield connection, connection.connection.dbapi_connection
 
 
@@ -120,7 +120,7 @@ def test_stores_and_reads_outlast_a_restart(servers, drivers):
         backend.mark_as_done(f"before {name}", "\U0001f600")
     server.stop()
     assert {name: fault_of(backend_for(server.url, name)) for name in drivers} == dict.fromkeys(
-        drivers, Fault.UNAVAILABLE
+        drivers, ErrorKind.UNAVAILABLE
     )
 
     def store_and_read(name):
@@ -138,13 +138,13 @@ def test_errors_of_a_statement_are_known(server, driver):
     backend = backend_for(server.url, driver)
     server.sql("CREATE TABLE IF NOT EXISTS small (id INTEGER PRIMARY KEY, word VARCHAR(2))")
     expected = {
-        "SELECT 1 FROM nowhere": Fault.OUTDATED,
-        "SELECT 1 FROM nowhere.small": Fault.OUTDATED,
-        "SELECT absent FROM small": Fault.OUTDATED,
-        "INSERT INTO small VALUES (1, 'long')": Fault.TOO_LARGE,
-        "INSERT INTO small VALUES (3000000000, 'a')": Fault.OUT_OF_IDS,
-        "INSERT INTO small VALUES (1, 'a'), (1, 'b')": Fault.PERMANENT,
-        "SELECT FROM FROM": Fault.PERMANENT,
+        "SELECT 1 FROM nowhere": ErrorKind.SCHEMA_CHANGED,
+        "SELECT 1 FROM nowhere.small": ErrorKind.SCHEMA_CHANGED,
+        "SELECT absent FROM small": ErrorKind.SCHEMA_CHANGED,
+        "INSERT INTO small VALUES (1, 'long')": ErrorKind.TOO_LARGE,
+        "INSERT INTO small VALUES (3000000000, 'a')": ErrorKind.OUT_OF_IDS,
+        "INSERT INTO small VALUES (1, 'a'), (1, 'b')": ErrorKind.PERMANENT,
+        "SELECT FROM FROM": ErrorKind.PERMANENT,
     }
     assert {statement: fault_of(backend, statement) for statement in expected} == expected
 
@@ -170,7 +170,7 @@ def test_what_an_operator_must_mend_is_a_refusal(server, driver, servers):
     if driver == "mysql+cymysql":  # which does not read the answer to a login
         cases = {what: cases[what] for what in ("right", "certificate")}
     faults = {what: fault_of(backend, "SELECT id FROM kept") for what, backend in cases.items()}
-    assert faults == dict.fromkeys(cases, Fault.REFUSED)
+    assert faults == dict.fromkeys(cases, ErrorKind.REFUSED)
 
 
 @proxied_drivers
@@ -189,7 +189,7 @@ def test_poolers_own_error_is_retried_and_costs_one_connection(server, driver):
             with lent(backend) as (_, first), lent(backend) as (_, second):
                 pass
             proxy.failures.append((b"SELECT 1", error))
-            assert fault_of(backend) is Fault.UNAVAILABLE
+            assert fault_of(backend) is ErrorKind.UNAVAILABLE
             with lent(backend) as (_, left):
                 assert left is second is not first
 
@@ -199,7 +199,7 @@ def test_handshake_cut_short_is_retried(server, driver):
     with Proxy(server.url) as proxy:
         backend = backend_for(proxy.url, driver, trusting(driver, server.certificate))
         proxy.cut_handshakes(3)
-        assert fault_of(backend) is Fault.UNAVAILABLE
+        assert fault_of(backend) is ErrorKind.UNAVAILABLE
         backend.mark_as_done(f"cut {driver}", 1)
         assert (backend.get_result(f"cut {driver}"), proxy.failures) == (1, [])
         assert b"celery_taskmeta" not in proxy.heard
@@ -219,7 +219,7 @@ def test_connecting_times_out_but_a_statement_does_not(servers, monkeypatch):
         silent = sa.make_url(f"any://user@{HOST}:{mute.getsockname()[1]}/results")
         faults = threads.map(lambda name: fault_of(backend_for(silent, name)), drivers, timeout=60)
         assert list(threads.map(outlasts, drivers)) == [1] * len(drivers)
-        assert list(faults) == [Fault.UNAVAILABLE] * len(drivers)
+        assert list(faults) == [ErrorKind.UNAVAILABLE] * len(drivers)
 
 
 def sleep_then(server, backend, driver, interrupt):
@@ -235,21 +235,21 @@ def sleep_then(server, backend, driver, interrupt):
         sleeping = background.submit(lambda: connection.exec_driver_sql(statement).all())
         wait_until(lambda: server.sql(f"SELECT 1 FROM {running}"), "the statement to start")
         interrupt(raw)
-        return backend.parts.database.dialect.classify(sleeping.exception(30))
+        return backend.services.database.dialect.classify(sleeping.exception(30))
 
 
 @every_driver
 def test_statement_can_be_cancelled(server, driver):
     backend = backend_for(server.url, driver)
-    dialect = backend.parts.database.dialect
-    assert sleep_then(server, backend, driver, dialect.cancel) is Fault.CONTENDED
+    dialect = backend.services.database.dialect
+    assert sleep_then(server, backend, driver, dialect.cancel) is ErrorKind.CONTENDED
     assert dialect.is_pooled is False
 
 
 @every_driver
 def test_connection_can_be_cut_by_its_socket(server, driver):
     backend = backend_for(server.url, driver, trusting(driver, server.certificate))
-    dialect, seen = backend.parts.database.dialect, []
+    dialect, seen = backend.services.database.dialect, []
 
     def cut(raw):
         seen.append(raw)
@@ -257,7 +257,7 @@ def test_connection_can_be_cut_by_its_socket(server, driver):
             assert copy.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE) == 10
             copy.shutdown(socket.SHUT_RDWR)
 
-    assert sleep_then(server, backend, driver, cut) is Fault.UNAVAILABLE
+    assert sleep_then(server, backend, driver, cut) is ErrorKind.UNAVAILABLE
     assert dialect.fileno(seen[0]) is None
 
 
@@ -268,7 +268,7 @@ def test_cancelling_on_a_silent_server_stops_no_other_thread(server, driver, mon
     with lent(backend) as (_, raw), ThreadPoolExecutor(1) as background:
         server.freeze()
         try:
-            background.submit(backend.parts.database.dialect.cancel, raw)
+            background.submit(backend.services.database.dialect.cancel, raw)
             time.sleep(0.1)  # which would never return
         finally:
             server.thaw()
@@ -281,8 +281,8 @@ def test_pooler_is_noticed_and_so_are_its_refusals(server, driver, private):
     backend = backend_for(url, driver)
     backend.mark_as_done(f"bounced {driver}", 1)
     assert backend.get_result(f"bounced {driver}") == 1
-    assert backend.parts.database.dialect.is_pooled is True
-    assert fault_of(backend_for(url.set(password="wrong"), driver)) is Fault.REFUSED
+    assert backend.services.database.dialect.is_pooled is True
+    assert fault_of(backend_for(url.set(password="wrong"), driver)) is ErrorKind.REFUSED
 
 
 @pytest.mark.parametrize("driver", MYSQL)
@@ -316,10 +316,10 @@ def test_pymysql_loads_certificates_once_and_again_when_they_change(
     monkeypatch.setattr(ssl, "create_default_context", lambda **k: made.append(k) or make(**k))
     with lent(plain), lent(plain), lent(plain) as (connection, _):
         assert connection.exec_driver_sql("SHOW STATUS LIKE 'Ssl_cipher'").one()[1]
-    assert [fault_of(checking) for _ in range(3)] == [Fault.REFUSED] * 3
+    assert [fault_of(checking) for _ in range(3)] == [ErrorKind.REFUSED] * 3
     assert len(made) == 2
     trusted.write_bytes(server.certificate.read_bytes())
     assert checking.get_state("t") == "PENDING"
     trusted.unlink()
-    checking.parts.database.engine.dispose()
-    assert fault_of(checking) is Fault.REFUSED
+    checking.services.database.engine.dispose()
+    assert fault_of(checking) is ErrorKind.REFUSED

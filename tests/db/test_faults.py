@@ -196,7 +196,7 @@ def test_silent_server_does_not_hang_a_process(private, server_cls, monkeypatch)
     app = app_for(server.url, result_backend_always_retry=False)
     with app.backend.ResultSession() as session:
         driver = session.connection().connection.dbapi_connection
-        with socket.fromfd(app.backend.parts.database.dialect.fileno(driver), 0, 0) as copy:
+        with socket.fromfd(app.backend.services.database.dialect.fileno(driver), 0, 0) as copy:
             assert copy.getsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE) == 10
     server.freeze()
     with pytest.raises(TimeoutError):
@@ -208,7 +208,7 @@ def test_silent_server_does_not_hang_a_process(private, server_cls, monkeypatch)
 @pytest.mark.on("postgresql", "mariadb")
 @pytest.mark.parametrize("moment", [1, 2], ids=["leaving autocommit", "going back to it"])
 def test_connection_lost_while_its_isolation_changes(app, monkeypatch, moment):
-    dialect, calls = app.backend.parts.database.engine.dialect, []
+    dialect, calls = app.backend.services.database.engine.dialect, []
     set_level = dialect.set_isolation_level
 
     def hang_up_once(connection, level):

@@ -25,8 +25,8 @@ def hold():
     if not url.startswith("sqlite"):
         local.session.add(backend.task_cls("held"))
         local.session.flush()
-        pool_lock = backend.parts.database.engine.pool._lock
-    with pool_lock, backend.parts.process._lock:
+        pool_lock = backend.services.database.engine.pool._lock
+    with pool_lock, backend.services.process._lock:
         holding.set()
         release.wait()
     local.session.commit()

@@ -11,7 +11,7 @@ from sqlalchemy.dialects import mssql, oracle
 
 from celery_sqlresults import operations
 from celery_sqlresults.config.names import Names
-from celery_sqlresults.db.dialects import Fault, dialect_for
+from celery_sqlresults.db.dialects import ErrorKind, dialect_for
 from celery_sqlresults.schema.migrator import Migrator
 from tests.conftest import app_for, database_of
 
@@ -57,10 +57,10 @@ def sent(tmp_path_factory):
             request = Context(id=member.id, group=header.id, group_index=index, chord=body)
             backend.mark_as_done(member.id, index, request)
         assert len(list(backend.search(state="FAILURE", name="ech*", limit=5))) == 1
-        parts = operations.parts_for(app)
-        assert operations.page(parts, operations.Filters.read()).tasks
-        assert operations.failures(parts)
-        operations.open_chords(parts)
+        services = operations.services_for(app)
+        assert operations.page(services, operations.Filters.read()).tasks
+        assert operations.failures(services)
+        operations.open_chords(services)
         backend.forget("t")
         backend.cleanup()
     return seen
@@ -120,17 +120,22 @@ def test_new_tables_have_celerys_columns(dialect):
 @pytest.mark.parametrize(
     ("name", "error", "cause", "fault"),
     [
-        ("mssql", sa.exc.DBAPIError, "40001", Fault.UNAVAILABLE),  # a deadlock, from ODBC
-        ("mssql", sa.exc.OperationalError, 1205, Fault.CONTENDED),
-        ("mssql", sa.exc.InterfaceError, "28000", Fault.REFUSED),
-        ("mssql", sa.exc.OperationalError, 2628, Fault.TOO_LARGE),
-        ("mssql", sa.exc.ProgrammingError, "42S02", Fault.OUTDATED),
-        ("mssql", sa.exc.IntegrityError, 2627, Fault.PERMANENT),
-        ("oracle", sa.exc.DatabaseError, SimpleNamespace(code=1089), Fault.UNAVAILABLE),
-        ("oracle", sa.exc.DatabaseError, SimpleNamespace(code=942), Fault.OUTDATED),
-        ("oracle", sa.exc.DatabaseError, SimpleNamespace(code=12899), Fault.TOO_LARGE),
-        ("mysql", sa.exc.ProgrammingError, "[42S02] (1146) (SQLExecDirectW)", Fault.OUTDATED),
-        ("other", sa.exc.InternalError, "unheard of", Fault.UNAVAILABLE),
+        ("mssql", sa.exc.DBAPIError, "40001", ErrorKind.UNAVAILABLE),  # a deadlock, from ODBC
+        ("mssql", sa.exc.OperationalError, 1205, ErrorKind.CONTENDED),
+        ("mssql", sa.exc.InterfaceError, "28000", ErrorKind.REFUSED),
+        ("mssql", sa.exc.OperationalError, 2628, ErrorKind.TOO_LARGE),
+        ("mssql", sa.exc.ProgrammingError, "42S02", ErrorKind.SCHEMA_CHANGED),
+        ("mssql", sa.exc.IntegrityError, 2627, ErrorKind.PERMANENT),
+        ("oracle", sa.exc.DatabaseError, SimpleNamespace(code=1089), ErrorKind.UNAVAILABLE),
+        ("oracle", sa.exc.DatabaseError, SimpleNamespace(code=942), ErrorKind.SCHEMA_CHANGED),
+        ("oracle", sa.exc.DatabaseError, SimpleNamespace(code=12899), ErrorKind.TOO_LARGE),
+        (
+            "mysql",
+            sa.exc.ProgrammingError,
+            "[42S02] (1146) (SQLExecDirectW)",
+            ErrorKind.SCHEMA_CHANGED,
+        ),
+        ("other", sa.exc.InternalError, "unheard of", ErrorKind.UNAVAILABLE),
     ],
 )
 def test_errors_pass_unless_they_are_known_to_last(name, error, cause, fault):

@@ -76,7 +76,7 @@ def test_idle_connections_are_closed(make_app, database, conf):
     wait_until(
         lambda: not backend.pool_stats()["open"] and not database.connections(), "the reaper"
     )
-    wait_until(lambda: backend.parts.database.upkeep._reaper._run is None, "the reaper to end")
+    wait_until(lambda: backend.services.database.reaper._reaper._run is None, "the reaper to end")
     assert backend.get_result("t") == 1
 
 
@@ -103,7 +103,7 @@ def test_connection_that_failed_on_its_way_back_is_taken_back(make_app, monkeypa
     monkeypatch.setattr("celery_sqlresults.db.pool._HANDOVER", 0.05)
     backend = make_app(database_pool_reaping_frequency=0.05).backend
     session = hold(backend)
-    sa.event.listen(backend.parts.database.engine, "checkin", lambda *_: 1 / 0, once=True)
+    sa.event.listen(backend.services.database.engine, "checkin", lambda *_: 1 / 0, once=True)
     with pytest.raises(ZeroDivisionError):
         session.close()
     wait_until(lambda: not backend.pool_stats()["busy"], "the reaper")
@@ -236,7 +236,7 @@ def test_pgbouncer_in_transaction_mode_needs_no_setting(private, caplog):
     with ThreadPoolExecutor(5) as pool:
         assert list(pool.map(use, range(200))) == list(range(200))
         waiting = pool.submit(app.AsyncResult("late").get, 60)
-        wait_until(lambda: app.backend.parts.watcher._subscriptions, "the wait to begin")
+        wait_until(lambda: app.backend.services.watcher._subscriptions, "the wait to begin")
         app.backend.mark_as_done("late", 1)
         assert waiting.result() == 1
     assert "prepared statement" not in server.log()

@@ -9,7 +9,7 @@ import pytest
 import sqlalchemy as sa
 
 from celery_sqlresults.db import engines
-from celery_sqlresults.db.dialects import Fault, dialect_for
+from celery_sqlresults.db.dialects import ErrorKind, dialect_for
 from tests.conftest import app_for
 from tests.db.test_drivers import fault_of, lent
 from tests.support.servers import wait_until
@@ -43,18 +43,18 @@ def test_results_are_stored_and_encrypted_if_asked(url, path):
 def test_errors_are_known(url, path):
     backend = app_for(url).backend
     expected = {
-        "SELECT 1 FROM nowhere": Fault.OUTDATED,
-        "SELECT absent FROM celery_taskmeta": Fault.OUTDATED,
-        "INSERT INTO celery_taskmeta (absent) VALUES (1)": Fault.OUTDATED,
-        "INSERT INTO celery_taskmeta (task_id) VALUES ('a'), ('a')": Fault.PERMANENT,
-        "SELECT zeroblob(2000000000)": Fault.TOO_LARGE,
-        "SELECT FROM FROM": Fault.PERMANENT,
+        "SELECT 1 FROM nowhere": ErrorKind.SCHEMA_CHANGED,
+        "SELECT absent FROM celery_taskmeta": ErrorKind.SCHEMA_CHANGED,
+        "INSERT INTO celery_taskmeta (absent) VALUES (1)": ErrorKind.SCHEMA_CHANGED,
+        "INSERT INTO celery_taskmeta (task_id) VALUES ('a'), ('a')": ErrorKind.PERMANENT,
+        "SELECT zeroblob(2000000000)": ErrorKind.TOO_LARGE,
+        "SELECT FROM FROM": ErrorKind.PERMANENT,
     }
     assert {statement: fault_of(backend, statement) for statement in expected} == expected
-    assert fault_of(lazy_backend(url.replace("results.db", "no/folder.db"))) is Fault.REFUSED
+    assert fault_of(lazy_backend(url.replace("results.db", "no/folder.db"))) is ErrorKind.REFUSED
     path.with_name("text.db").write_text("not a database" * 100)
     text = lazy_backend(url.replace("results.db", "text.db"))
-    assert fault_of(text, "SELECT * FROM sqlite_master") is Fault.REFUSED
+    assert fault_of(text, "SELECT * FROM sqlite_master") is ErrorKind.REFUSED
 
 
 def test_full_disk_is_waited_out(url):
@@ -80,12 +80,12 @@ def test_full_disk_is_waited_out(url):
 def test_connection_to_a_lost_file_is_outdated(url, path, change):
     backend = app_for(url).backend
     with lent(backend) as (_, raw):
-        assert not backend.parts.database.dialect.is_outdated(raw)
+        assert not backend.services.database.dialect.is_outdated(raw)
         contents = path.read_bytes()
         path.unlink()
         if change == "replaced":
             path.write_bytes(contents)
-        assert backend.parts.database.dialect.is_outdated(raw)
+        assert backend.services.database.dialect.is_outdated(raw)
 
 
 @contextlib.contextmanager
@@ -108,16 +108,16 @@ def test_lock_is_waited_for(path, rows):
 
 def test_wait_for_a_lock_can_be_cancelled(path):
     backend = app_for(f"sqlite:///{path}?timeout=1000").backend
-    dialect = backend.parts.database.dialect
+    dialect = backend.services.database.dialect
     with lent(backend) as (connection, raw), ThreadPoolExecutor(1) as background, locked(path):
         waiting = background.submit(connection.exec_driver_sql, "DELETE FROM celery_taskmeta")
         wait_until(lambda: dialect.cancel(raw) or waiting.done(), "the statement to end")
-        assert dialect.classify(waiting.exception()) is Fault.CONTENDED
+        assert dialect.classify(waiting.exception()) is ErrorKind.CONTENDED
 
 
 @pytest.mark.parametrize("url", ["sqlite://", "sqlite:///:memory:"])
 def test_each_engine_has_a_database_in_memory_for_as_long_as_it_lives(url):
-    settings = lazy_backend(url).parts.settings
+    settings = lazy_backend(url).services.settings
     one, other = (engines.build(sa.make_url(url), settings, dialect_for("sqlite"))[0] for _ in "ab")
     with one.connect() as connection:
         connection.exec_driver_sql("CREATE TABLE mine (id INTEGER)")

@@ -28,7 +28,7 @@ def relay(database):
 def start(fleet, relay, *arguments, **options):
     """A worker that reaches the database through the relay. The client does not need it."""
     worker = fleet.worker(*arguments, result_backend=f"sqlresults+{relay.url}", **options)
-    wait_until(fleet.app.backend.parts.presence.has_worker, "the worker to reach the database")
+    wait_until(fleet.app.backend.services.presence.has_worker, "the worker to reach the database")
     return worker
 
 
@@ -133,7 +133,7 @@ def late(fleet, task_id, state, value, age=timedelta(minutes=1)):
     backend = fleet.app.backend
     result = backend.encode(backend.encode_result(value, state))
     row = {"task_id": task_id, "status": state, "result": result}
-    backend.parts.mailbox.send(
+    backend.services.fallback_queue.send(
         Outcome(row | {"content_type": backend.content_type}, utcnow() - age)
     )
 
@@ -155,9 +155,9 @@ def test_late_message_never_replaces_a_newer_outcome(fleet):
 def test_message_that_cannot_be_stored_blocks_no_other_and_is_given_up(fleet):
     alter = "ALTER TABLE celery_taskmeta"
     fleet.database.sql(f"{alter} ADD CONSTRAINT never CHECK (task_id NOT LIKE 'never%')")
-    mailbox = fleet.app.backend.parts.mailbox
-    with mailbox.connected() as connection:
-        mailbox.publish(connection, "not an outcome")
+    fallback_queue = fleet.app.backend.services.fallback_queue
+    with fallback_queue.connected() as connection:
+        fallback_queue.publish(connection, "not an outcome")
     late(fleet, "never, and expired", "SUCCESS", 1, age=timedelta(days=2))
     late(fleet, "never", "SUCCESS", 1)
     late(fleet, "behind it", "SUCCESS", 2)

@@ -111,10 +111,10 @@ def test_interrupted_cleanup_keeps_its_batches(make_app, database, indexed):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        backend.parts.expiry().run(interrupt)
+        backend.services.expiry().run(interrupt)
     assert len(database.ids()) == 25
     batches = []
-    backend.parts.expiry().run(batches.append)
+    backend.services.expiry().run(batches.append)
     assert list(filter(None, batches)) == [10, 10, 5]
 
 

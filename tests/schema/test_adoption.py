@@ -25,12 +25,12 @@ def test_celerys_tables_read_as_before(database, make_app, release, variant):
     before = load(database, release, variant)
     app = make_app(**VARIANTS[variant])
     assert read_back(app) == before
-    assert app.backend.parts.store.layout.heavy_pending
+    assert app.backend.services.store.layout.heavy_pending
     app.backend.mark_as_done("new", 1)
     migrate(app)
     app.backend.mark_as_done("newer", 2)
     assert read_back(app) == before
-    assert not app.backend.parts.store.layout.heavy_pending
+    assert not app.backend.services.store.layout.heavy_pending
     app.backend.mark_as_done("started", 3)
     assert [app.backend.get_result(each) for each in ("new", "newer", "started")] == [1, 2, 3]
 
@@ -97,7 +97,7 @@ def test_backend_works_while_a_long_transaction_holds_the_table(database, make_a
         assert app.backend.cleanup()["tasks"] == 0
         with app.backend.ResultSession() as session:
             assert len([row.to_dict() for row in session.query(app.backend.task_cls)]) == 8
-    wait_until(lambda: not app.backend.parts.store.layout.absent, "the columns")
+    wait_until(lambda: not app.backend.services.store.layout.absent, "the columns")
     app.backend.mark_as_done("later", 6)
     assert database.scalar("SELECT max(content_type) FROM celery_taskmeta") == "application/json"
 
@@ -247,7 +247,7 @@ def test_running_process_outlives_a_heavy_migration(database, make_app):
 @pytest.mark.on("sqlite")
 def test_running_process_notices_a_migration_made_elsewhere(database, app, monkeypatch):
     load(database)
-    store = app.backend.parts.store
+    store = app.backend.services.store
     apply_script(database, migration_sql(app))
     assert store.layout.heavy_pending
     monkeypatch.setattr("celery_sqlresults.schema.state._LOOK_AGAIN", 0.1)

@@ -49,7 +49,7 @@ def test_new_and_filled_tables_are_distributed(cluster, release, printed):
         migrate(app, distribute=True)
     assert distribution(cluster) == KEYS
     assert migration_sql(app, distribute=True) == ""
-    assert isinstance(app.backend.parts.store.dialect, Citus)
+    assert isinstance(app.backend.services.store.dialect, Citus)
     assert not release or read_back(app) == before
     assert cluster.scalar("SELECT pg_relation_size('celery_taskmeta')") == 0  # the coordinator's
 
@@ -68,7 +68,7 @@ def test_later_migrations_reach_the_shards(cluster):
     cluster.sql("UPDATE celery_taskmeta_version SET version_num = replace(version_num, '3', '2')")
     cluster.sql("INSERT INTO celery_taskmeta (id, task_id) VALUES (0, 'old')")
     app = app_for(cluster.url)
-    assert not app.backend.parts.store.layout.absent
+    assert not app.backend.services.store.layout.absent
     assert "CREATE INDEX CONCURRENTLY" in migration_sql(app)
     migrate(app)
     assert migration_sql(app) == ""

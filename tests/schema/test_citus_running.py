@@ -80,7 +80,9 @@ def test_running_processes_follow_the_tables_onto_the_cluster(make_fleet, wal_le
         assert ("Writes go on" in done.stdout) is (wal_level == "logical")
         # None of a client's statements need fail, so it also looks from time to time.
         monkeypatch.setattr("celery_sqlresults.schema.state._LOOK_AGAIN", 1)
-        wait_until(lambda: fleet.app.backend.parts.store.layout.distributed, "the client to see it")
+        wait_until(
+            lambda: fleet.app.backend.services.store.layout.distributed, "the client to see it"
+        )
 
 
 def test_stores_reads_and_chords_each_touch_one_shard(cluster):

@@ -106,7 +106,7 @@ def test_tables_that_celery_made_again_are_adopted_again(app, database, kind):
         database.sql(f"DROP SEQUENCE {name}")
     load(database, "5.7")
     use(app, "after")
-    assert app.backend.parts.store.layout.heavy_pending
+    assert app.backend.services.store.layout.heavy_pending
     migrate(app)
     assert migration_sql(app) == ""
 
@@ -161,7 +161,7 @@ def test_any_role_that_can_insert_catches_up(app, database, limited_url, key, ri
 @pytest.mark.on("postgresql", "mariadb", but=("mysql",))
 def test_migrate_moves_a_sequence_that_is_behind(backend, app, database):
     restore_rows(database)
-    schema = backend.parts.schema
+    schema = backend.services.schema
     with database.engine.connect() as connection:
         assert schema.ids_behind(connection, schema.names.task) == 3000
         migrate(app)
@@ -193,8 +193,8 @@ def test_later_columns_are_done_without(backend, database, limited_url, statemen
     conf = {"database_auto_migrate": auto_migrate, "database_engine_callback": statements}
     app = app_for(limited_url(), result_extended=True, **conf)
     use(app, "t")
-    assert app.backend.parts.store.layout.lacks("task") == OPTIONAL_COLUMNS
-    assert not app.backend.parts.store.layout.heavy_pending
+    assert app.backend.services.store.layout.lacks("task") == OPTIONAL_COLUMNS
+    assert not app.backend.services.store.layout.heavy_pending
     assert auto_migrate or not statements.starting(*DDL)
 
 
@@ -224,7 +224,7 @@ def test_adoption_displaces_autovacuum_without_holding_up_writers(private):
     watcher = threading.Thread(target=watch)
     watcher.start()
     try:
-        assert not app_for(server.url).backend.parts.store.layout.absent
+        assert not app_for(server.url).backend.services.store.layout.absent
     finally:
         done.set()
         watcher.join()

@@ -80,7 +80,7 @@ def test_up_to_date_schema_costs_one_query_a_process(backend, make_app, statemen
     for _ in range(3):
         assert make_app(database_engine_callback=statements).backend
     assert len(statements) == 1
-    assert not backend.parts.store.layout.heavy_pending
+    assert not backend.services.store.layout.heavy_pending
 
 
 def start_at_once(urls):
@@ -167,7 +167,7 @@ def test_printed_sql_does_what_auto_migrate_may_not(make_app, database, statemen
     apply_script(database, migration_sql(app))
     app.backend.mark_as_done("t", 1)
     assert app.backend.get_result("t") == 1
-    assert not app.backend.parts.store.layout.heavy_pending
+    assert not app.backend.services.store.layout.heavy_pending
     assert not statements.starting(*DDL)
     assert migration_sql(app) == ""
 

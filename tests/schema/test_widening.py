@@ -168,7 +168,7 @@ def test_change_is_printed_for_online_tools_and_recognised_once_made(
     statements.clear()
     migrate(app)
     assert not statements.starting("ALTER")
-    assert not app.backend.parts.store.layout.heavy_pending
+    assert not app.backend.services.store.layout.heavy_pending
 
 
 @pytest.mark.on("mariadb")
@@ -181,7 +181,7 @@ def test_big_table_is_never_rebuilt_at_start_up(database, make_app, statements):
     app.backend.mark_as_done("t", 1)
     assert all("INSTANT" in each for each in statements if "ALTER TABLE" in each)
     migrate(app)
-    assert (app.backend.parts.store.layout.absent, app.backend.get_result("t")) == ({}, 1)
+    assert (app.backend.services.store.layout.absent, app.backend.get_result("t")) == ({}, 1)
     assert (
         sum("ADD COLUMN" in each for each in statements.starting("ALTER") if "INSTANT" not in each)
         <= 2
@@ -192,8 +192,8 @@ def test_big_table_is_never_rebuilt_at_start_up(database, make_app, statements):
 def test_table_size_is_current(backend, database):
     def size():
         with database.engine.connect() as connection:
-            admin = backend.parts.database.dialect.admin
-            return admin.table_bytes(connection, backend.parts.store.tasks.table)
+            admin = backend.services.database.dialect.admin
+            return admin.table_bytes(connection, backend.services.store.tasks.table)
 
     before = size()
     rows = [{"id": n, "task_id": str(n), "traceback": "x" * 1000} for n in range(1, 2000)]

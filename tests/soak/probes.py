@@ -11,7 +11,7 @@ from celery import signals
 
 from celery_sqlresults import DatabaseBackend
 from celery_sqlresults.chords.store import ChordStore
-from celery_sqlresults.outcomes import Mailbox
+from celery_sqlresults.outcomes import FallbackQueue
 
 from .jobs import PlannedFailure, chord_of
 from .ledger import now
@@ -99,7 +99,11 @@ def install(folder, ledger):
                 _die(ledger, "kill-after-slow-publish")
             spring(folder, ledger, "kill-after-publish")
 
-    count, delete, send = DatabaseBackend.on_chord_part_return, ChordStore.delete, Mailbox.send
+    count, delete, send = (
+        DatabaseBackend.on_chord_part_return,
+        ChordStore.delete,
+        FallbackQueue.send,
+    )
 
     def counting(*args, **kwargs):
         spring(folder, ledger, "kill-before-claim")
@@ -116,4 +120,4 @@ def install(folder, ledger):
             ledger.note("handed over", id=outcome.row["task_id"])
 
     DatabaseBackend.on_chord_part_return, ChordStore.delete = counting, deleting
-    Mailbox.send = sending
+    FallbackQueue.send = sending

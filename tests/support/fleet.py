@@ -14,6 +14,7 @@ import psutil
 
 from examples import folder_broker
 
+from . import released, workload
 from .databases import RABBITMQ, REDIS, is_listening, require
 from .servers import wait_until
 from .workload import make_app
@@ -22,7 +23,9 @@ ROOT = Path(__file__).parents[2]
 
 
 def release_environment(release):
-    """An environment in which `import celery` finds that release. `make test` installs them."""
+    """An environment with one of our released commits, or a Celery that `make test` installs."""
+    if release in released.COMMITS:
+        return {**os.environ, "PYTHONPATH": str(released.home(release))}
     folder = Path(sys.prefix, "celery", release)
     require(folder.exists(), f"Celery {release}")
     return {**os.environ, "PYTHONPATH": str(folder)}
@@ -87,14 +90,14 @@ class Fleet:
         with self.app.connection_for_write() as connection:
             channel, name = connection.default_channel, self.conf["task_default_queue"]
             channel.exchange_delete(name)
-            for queue in (name, self.app.backend.parts.mailbox.queue.name):
+            for queue in (name, self.app.backend.services.fallback_queue.queue.name):
                 channel.queue_delete(queue)
 
     def kept(self):
         """How many outcomes are waiting in the broker."""
-        mailbox = self.app.backend.parts.mailbox
-        with mailbox.connected() as connection:
-            return mailbox.queue(connection).queue_declare().message_count
+        fallback_queue = self.app.backend.services.fallback_queue
+        with fallback_queue.connected() as connection:
+            return fallback_queue.queue(connection).queue_declare().message_count
 
     def wait_logged(self, words, count=1):
         wait_until(lambda: self.log().count(words) >= count, f"{count} of {words!r} in the log")
@@ -102,10 +105,13 @@ class Fleet:
     def start(self, *arguments, release=None, **conf):
         environment = release_environment(release) if release else dict(os.environ)
         environment |= {"TEST_APP": json.dumps(self.conf | conf), "C_FORCE_ROOT": "1"}
+        # From the root, today's package would hide a release of ours.
+        is_ours = release in released.COMMITS
+        cwd, module = (Path(__file__).parent, "workload") if is_ours else (ROOT, workload.__name__)
         with open(self.folder / "log", "a") as log:
             process = subprocess.Popen(
-                [sys.executable, "-m", "celery", "-q", "-A", "tests.support.workload", *arguments],
-                cwd=ROOT,
+                [sys.executable, "-m", "celery", "-q", "-A", module, *arguments],
+                cwd=cwd,
                 env=environment,
                 stdout=log,
                 stderr=log,

@@ -14,7 +14,7 @@ class Members:
         self.body.delay = self.sent.append
         self.ids = [f"{self.id} {n}" for n in range(size)]
         header = [app.AsyncResult(task_id) for task_id in self.ids]
-        app.backend.parts.presence.announce()  # as a worker would
+        app.backend.services.presence.announce()  # as a worker would
         app.backend.apply_chord((self.id, header), self.body)
 
     def request(self, index):
@@ -27,3 +27,8 @@ class Members:
 def rows_left(database):
     tables = "celery_taskmeta_chords", "celery_taskmeta_members"
     return sum(database.scalar(f"SELECT count(*) FROM {table}") for table in tables)
+
+
+def has_worker(app):
+    """Whether a worker has reached the app's tables, so that its chords are not polled."""
+    return app.backend.services.presence.has_worker()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import signal
 import time
 from pathlib import Path
@@ -152,8 +153,8 @@ def make_app(conf):
     def doomed(self, method, value):
         """The process is killed, once, on reaching the named step of ending a chord."""
         if first_time(self.request.id):
-            parts = self.backend.parts
-            owner = parts.chord_rows if hasattr(parts.chord_rows, method) else parts.ending
+            services = self.backend.services
+            owner = services.chord_rows if hasattr(services.chord_rows, method) else services.ending
             setattr(owner, method, lambda *_: os.kill(os.getpid(), signal.SIGKILL))
         return value
 
@@ -170,6 +171,10 @@ def make_app(conf):
         def batched(requests):
             for request in requests:
                 app.backend.mark_as_done(request.id, request.args[0], request=request)
+
+    # A file beside this one, with more tasks. It is found by path so that releases can run it.
+    if name := conf.get("test_tasks"):
+        runpy.run_path(str(Path(__file__).with_name(f"{name}.py")))["register"](app, task, note)
 
     return app
 

@@ -23,7 +23,7 @@ def results(app, ids):
 
 
 def watcher_of(app):
-    return app.backend.parts.watcher
+    return app.backend.services.watcher
 
 
 def awaited(app):
@@ -71,7 +71,7 @@ def test_many_threads_share_one_query_a_round(make_app, background):
     waits = [background.submit(lambda n=n: app.AsyncResult(f"t{n}").get(60)) for n in range(200)]
     wait_until(lambda: len(awaited(app)) == 200, "all to be waiting")
 
-    @sa.event.listens_for(app.backend.parts.database.engine, "before_execute")
+    @sa.event.listens_for(app.backend.services.database.engine, "before_execute")
     def count_ids(_connection, _statement, _many, parameters, _options):
         asked.append(len(parameters.get("ids", ())))
 

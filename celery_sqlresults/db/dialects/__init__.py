@@ -1,14 +1,14 @@
 """All that differs between databases. `generic.Dialect` is the interface and the fallback."""
 
 from .citus import Citus
-from .faults import Fault
+from .error_codes import ErrorKind
 from .generic import Dialect
 from .mysql import MySQL
 from .others import Oracle, SQLServer
 from .postgresql import PostgreSQL
 from .sqlite import SQLite
 
-__all__ = ["Citus", "Dialect", "Fault", "dialect_for"]
+__all__ = ["Citus", "Dialect", "ErrorKind", "dialect_for"]
 
 BY_NAME: dict[str, type[Dialect]] = {
     "postgresql": PostgreSQL,

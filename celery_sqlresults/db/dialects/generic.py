@@ -7,9 +7,9 @@ import sqlalchemy as sa
 from sqlalchemy import exc
 from sqlalchemy.dialects import postgresql, sqlite
 
-from . import faults, sockets
+from . import error_codes, sockets
 from .admin import Admin
-from .faults import Fault as Fault
+from .error_codes import ErrorKind as ErrorKind
 
 APPLICATION_NAME = "celery-sqlresults"
 CONNECT_TIMEOUT = 5
@@ -67,13 +67,13 @@ class Dialect:
         """End an autocommitted operation, in case an engine callback began a transaction."""
         connection.commit()
 
-    def classify(self, error: exc.DBAPIError) -> Fault:
+    def classify(self, error: exc.DBAPIError) -> ErrorKind:
         """An error passes unless it is known not to: proxies invent more than any table holds."""
-        return self.recognise(error) or Fault.UNAVAILABLE
+        return self.recognise(error) or ErrorKind.UNAVAILABLE
 
-    def recognise(self, error: exc.DBAPIError) -> Fault | None:
+    def recognise(self, error: exc.DBAPIError) -> ErrorKind | None:
         """What the error is known to be."""
-        return faults.of_any_database(error)
+        return error_codes.of_any_database(error)
 
     # Statements
 

@@ -12,9 +12,9 @@ from sqlalchemy.dialects import mysql
 from sqlalchemy.engine.interfaces import DBAPICursor
 
 from ...errors import ValueTooLargeError
-from . import faults, generic, sockets
+from . import error_codes, generic, sockets
 from .admin.mysql import MySQLAdmin
-from .faults import Fault
+from .error_codes import ErrorKind
 from .generic import Connection, Expression, Merge, Options
 from .mysqltls import SharedTLS
 from .server import Canceller, ServerDialect
@@ -124,8 +124,8 @@ class MySQL(ServerDialect):
         if driver is not None and not connection.dialect.detect_autocommit_setting(driver):
             connection.commit()
 
-    def recognise(self, error: exc.DBAPIError) -> Fault | None:
-        return faults.of_mysql(error)
+    def recognise(self, error: exc.DBAPIError) -> ErrorKind | None:
+        return error_codes.of_mysql(error)
 
     def equals(self, column: Expression, value: object) -> Expression:
         # The first half uses the index, and the second is exact on tables of any collation.

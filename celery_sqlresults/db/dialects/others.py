@@ -2,16 +2,16 @@
 
 from sqlalchemy import exc
 
-from . import faults
-from .faults import Fault
+from . import error_codes
+from .error_codes import ErrorKind
 from .generic import Dialect
 
 
 class Oracle(Dialect):
-    def recognise(self, error: exc.DBAPIError) -> Fault | None:
-        return faults.of_oracle(error)
+    def recognise(self, error: exc.DBAPIError) -> ErrorKind | None:
+        return error_codes.of_oracle(error)
 
 
 class SQLServer(Dialect):
-    def recognise(self, error: exc.DBAPIError) -> Fault | None:
-        return faults.of_sql_server(error)
+    def recognise(self, error: exc.DBAPIError) -> ErrorKind | None:
+        return error_codes.of_sql_server(error)

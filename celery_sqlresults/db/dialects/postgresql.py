@@ -10,9 +10,9 @@ import sqlalchemy as sa
 from sqlalchemy import exc
 from sqlalchemy.dialects import postgresql
 
-from . import faults, generic, sockets
+from . import error_codes, generic, sockets
 from .admin.postgresql import PostgreSQLAdmin
-from .faults import Fault
+from .error_codes import ErrorKind
 from .generic import Batch, Connection, Expression, Merge, Options
 from .pgnames import regclass
 from .server import Canceller, ServerDialect
@@ -78,8 +78,8 @@ class PostgreSQL(ServerDialect):
         parameters = getattr(info, "dsn_parameters", None) or info.get_parameters()
         return bool(parameters.get("target_session_attrs") == "read-write")
 
-    def recognise(self, error: exc.DBAPIError) -> Fault | None:
-        return faults.of_postgresql(error)
+    def recognise(self, error: exc.DBAPIError) -> ErrorKind | None:
+        return error_codes.of_postgresql(error)
 
     def among(self, column: Expression, parameter: str) -> Expression:
         kind = sa.BigInteger if isinstance(column.type, sa.Integer) else sa.Text
@@ -110,7 +110,7 @@ class PostgreSQL(ServerDialect):
         delete = sa.delete(order.table).where(ctid == sa.any_(addresses), where.is_(sa.true()))
         gone = delete.returning(sa.null()).cte()
         deleted = sa.select(sa.func.count()).select_from(gone).scalar_subquery()
-        summary = sa.select(sa.func.count(), deleted, sa.func.max(found.c.place))
+        summary = sa.select(sa.func.count(), deleted, sa.func.max(found.c.ref))
         return Batch(*connection.execute(summary).one())
 
 

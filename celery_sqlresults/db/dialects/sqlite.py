@@ -7,9 +7,9 @@ import sqlalchemy as sa
 from sqlalchemy import event, exc
 from sqlalchemy.dialects import sqlite
 
-from . import faults, generic
+from . import error_codes, generic
 from .admin.sqlite import SQLiteAdmin
-from .faults import Fault
+from .error_codes import ErrorKind
 from .generic import Connection, Dialect, Expression, Merge, Options
 from .sqliteconnection import SQLiteConnection, connection_class
 
@@ -36,8 +36,8 @@ class SQLite(Dialect):
         # A connection goes on reading a file that has been deleted or replaced.
         return isinstance(connection, SQLiteConnection) and connection.has_lost_its_file()
 
-    def recognise(self, error: exc.DBAPIError) -> Fault | None:
-        return faults.of_sqlite(error)
+    def recognise(self, error: exc.DBAPIError) -> ErrorKind | None:
+        return error_codes.of_sqlite(error)
 
     def seconds_between(self, start: Expression, end: Expression) -> Expression:
         return (sa.func.julianday(end) - sa.func.julianday(start)) * 86400

@@ -15,7 +15,7 @@ from celery.exceptions import ImproperlyConfigured
 from ...config import urls
 from ...encoding import Codec, pickles
 from ...errors import UNREADABLE
-from ...wiring import Parts
+from ...services import Services
 from ..access import require_file
 from .entries import BATCH, Entry, SourceGroup, SourceTask, in_utc
 
@@ -26,8 +26,8 @@ _Row = Mapping[str, Any]
 
 
 class DjangoSource:
-    def __init__(self, parts: Parts, codec: Codec, url: str | None, zone: str | None) -> None:
-        self._parts = parts
+    def __init__(self, services: Services, codec: Codec, url: str | None, zone: str | None) -> None:
+        self._services = services
         self._codec = codec
         self._zone = _time_zone(zone)
         self._engine = None if url is None else _engine_for(url)
@@ -49,8 +49,8 @@ class DjangoSource:
 
     def _ask(self, work: Callable[[sa.Connection], Sequence[_Row]]) -> Sequence[_Row]:
         if self._engine is None:
-            require_file(self._parts)
-            return self._parts.retrier.briefly(lambda: self._parts.database.run(work))
+            require_file(self._services)
+            return self._services.retrier.run(lambda: self._services.database.run(work))
         try:
             with self._engine.connect() as connection:
                 return work(connection)

@@ -13,12 +13,12 @@ from kombu.exceptions import EncodeError
 from sqlalchemy import exc
 
 from ...config import Settings
-from ...db.dialects import Fault
+from ...db.dialects import ErrorKind
 from ...encoding.codec import checked_key
 from ...errors import MIGRATE, UNREADABLE, describe
 from ...models import TaskExtended, TaskSet, utcnow
-from ...wiring import Parts
-from ..access import parts_for
+from ...services import Services
+from ..access import services_for
 from ..migration import passive_backend
 from .entries import Entry, SourceTask
 from .rows import Converter
@@ -53,14 +53,14 @@ class ImportReport:
 
 
 class Importer:
-    def __init__(self, parts: Parts, source: Source) -> None:
-        self._parts = parts
+    def __init__(self, services: Services, source: Source) -> None:
+        self._services = services
         self._source = source
         self._report = ImportReport()
         # Before any read, so that whatever the source stores after a read is newer than this.
         self._began = utcnow()
         self._converter = Converter(
-            parts.app, parts.settings, passive_backend(parts.app), self._began
+            services.app, services.settings, passive_backend(services.app), self._began
         )
 
     def run(self) -> ImportReport:
@@ -80,10 +80,10 @@ class Importer:
 
     def _targets(self) -> tuple[Target, Target]:
         """The tables are made if need be, as any first use of the backend makes them."""
-        parts = self._parts
-        may_migrate = Settings.read(parts.app.conf).auto_migrate
-        parts.retrier.briefly(lambda: parts.schema.layout(may_migrate))
-        store = parts.store
+        services = self._services
+        may_migrate = Settings.read(services.app.conf).auto_migrate
+        services.retrier.run(lambda: services.schema.layout(may_migrate))
+        store = services.store
         return Target(store, store.tasks, TaskExtended), Target(store, store.groups, TaskSet)
 
     def _converted(self, entries: list[Entry]) -> tuple[list[Values], list[Values]]:
@@ -109,21 +109,21 @@ class Importer:
         """All in one transaction. If that cannot be, each half gets its own try."""
         if not rows:
             return 0
-        database, briefly = self._parts.database, self._parts.retrier.briefly
+        database, retry = self._services.database, self._services.retrier.run
         classify = database.dialect.classify
         if len(rows) == 1 or _size(rows) <= _BATCH_BYTES:
             try:
                 work = partial(target.write, rows=rows)
-                written = briefly(lambda: database.run(work, transaction=True))
+                written = retry(lambda: database.run(work, transaction=True))
             except exc.IntegrityError as error:
                 # A worker has just written one of them, or the table's ids are behind its rows.
                 if clashes < 2:
-                    catch_up = partial(self._parts.schema.catch_up_ids, place=target.place)
-                    briefly(lambda: database.run(catch_up))
+                    catch_up = partial(self._services.schema.catch_up_ids, ref=target.ref)
+                    retry(lambda: database.run(catch_up))
                     return self._write(target, rows, clashes + 1)
                 trouble: Exception = error
             except (exc.DBAPIError, UnicodeEncodeError) as error:
-                if isinstance(error, exc.DBAPIError) and classify(error) is not Fault.TOO_LARGE:
+                if isinstance(error, exc.DBAPIError) and classify(error) is not ErrorKind.TOO_LARGE:
                     raise
                 trouble = error
             else:
@@ -132,13 +132,13 @@ class Importer:
                 return len(written)
             if len(rows) == 1:
                 reason = f"the table cannot hold them, at least until {MIGRATE} has run"
-                self._report.refuse(rows[0][target.place.key], reason, trouble)
+                self._report.refuse(rows[0][target.ref.key], reason, trouble)
                 return 0
         half = len(rows) // 2
         return self._write(target, rows[:half], 1) + self._write(target, rows[half:], 1)
 
     def _has_expired(self, row: Values) -> bool:
-        settings, seconds = self._parts.settings, cast(float | None, row.get("expires_after"))
+        settings, seconds = self._services.settings, cast(float | None, row.get("expires_after"))
         if seconds is None and row["status"] == states.FAILURE:
             seconds = settings.failure_expires
         seconds = settings.expires if seconds is None else seconds
@@ -159,6 +159,6 @@ def import_results(
     key_prefix: str | None = None,
 ) -> dict[str, object]:
     """Copy results and groups from "django-celery-results" or a Redis URL. Returns the counts."""
-    parts = parts_for(app)
-    opened = open_source(parts, source, source_url, source_timezone, key_prefix)
-    return Importer(parts, opened).run().as_dict()
+    services = services_for(app)
+    opened = open_source(services, source, source_url, source_timezone, key_prefix)
+    return Importer(services, opened).run().as_dict()

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from ...config.values import trimmed
 from ...encoding import Codec
-from ...wiring import Parts
+from ...services import Services
 from .entries import Entry
 from .from_django import DjangoSource
 from .from_redis import SCHEMES, RedisSource
@@ -21,16 +21,16 @@ class Source(Protocol):
 
 
 def open_source(
-    parts: Parts, name: str, url: str | None, timezone: str | None, key_prefix: str | None
+    services: Services, name: str, url: str | None, timezone: str | None, key_prefix: str | None
 ) -> Source:
-    settings = parts.settings
+    settings = services.settings
     # These two hold nothing but data, and the source's app may have used either.
-    codec = Codec(parts.app, settings.serializer, [*(settings.accept or ()), "json", "msgpack"])
+    codec = Codec(services.app, settings.serializer, [*(settings.accept or ()), "json", "msgpack"])
     name = re.sub(r"^\w+://", lambda scheme: scheme[0].lower(), trimmed(name))
     if name.lower().replace("_", "-") in (DJANGO, "django-db", "django"):
         if key_prefix is not None:
             raise ValueError("A key prefix is only for Redis.")
-        return DjangoSource(parts, codec, url, timezone)
+        return DjangoSource(services, codec, url, timezone)
     if not name.startswith(SCHEMES):  # not quoted, since it may be a URL with a password
         raise ValueError(
             f"The source must be {DJANGO} or a URL such as redis://host/0. "
@@ -38,4 +38,4 @@ def open_source(
         )
     if url is not None or timezone is not None:
         raise ValueError(f"A source URL and a time zone are only for {DJANGO}.")
-    return RedisSource(parts.app, codec, name, key_prefix)
+    return RedisSource(services.app, codec, name, key_prefix)

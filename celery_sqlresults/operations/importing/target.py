@@ -10,23 +10,23 @@ from celery import states
 from ...encoding.metas import Row, provenance
 from ...models import Model
 from ...results.expiry import ANY_ZONE
-from ...results.store import Rows, Store
+from ...results.store import ResultTable, Store
 
 Values = Mapping[str, object]
 _TELLS_AGE = ("status", "date_done", "date_written", "checksum")
 
 
 class Target:
-    def __init__(self, store: Store, rows: Rows, model: type[Model]) -> None:
-        self.place = rows.place
+    def __init__(self, store: Store, rows: ResultTable, model: type[Model]) -> None:
+        self.ref = rows.ref
         self._rows, self._dialect = rows, store.dialect
         # With the details' columns, which the table has even if this app does not fill them.
         self._table = table = rows.table.to_metadata(sa.MetaData())
-        absent = store.layout.lacks(rows.place.kind)
+        absent = store.layout.lacks(rows.ref.kind)
         for column in model.__table__.c:
             if column.key not in table.c and column.key not in absent:
                 table.append_column(sa.Column(column.key, column.type))
-        self._key = table.c[rows.place.key]
+        self._key = table.c[rows.ref.key]
         self._names = {column.key for column in table.c} - {"id"}
 
     def write(self, connection: sa.Connection, rows: Sequence[Values]) -> list[Values]:

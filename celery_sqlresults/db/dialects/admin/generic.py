@@ -7,7 +7,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 from sqlalchemy import exc
 
-from ....config.names import Names, Place
+from ....config.names import Names, TableRef
 
 # Writers queue behind a schema change that waits for a lock, so it must not wait long.
 LOCK_TIMEOUT = 0.15
@@ -31,7 +31,7 @@ class Admin:
         lock: str,
         *,
         start_up: bool,
-        altering: Sequence[Place] = (),
+        altering: Sequence[TableRef] = (),
     ) -> Iterator[None]:
         """Keep other migrations out and lock waits short, as far as the database can."""
         yield
@@ -42,11 +42,11 @@ class Admin:
     def adds_columns_instantly(self, connection: sa.Connection) -> bool:
         return True
 
-    def forecast(self, connection: sa.Connection, place: Place, clauses: str) -> Forecast:
+    def forecast(self, connection: sa.Connection, ref: TableRef, clauses: str) -> Forecast:
         return Forecast(False, [])
 
     def alter_online(
-        self, connection: sa.Connection, place: Place, clauses: str, say: Callable[[str], object]
+        self, connection: sa.Connection, ref: TableRef, clauses: str, say: Callable[[str], object]
     ) -> None:
         """Do the slow part of a heavy ALTER TABLE without blocking writes, if there is a way."""
 
@@ -58,25 +58,25 @@ class Admin:
         """Whether it has begun to do that with ours. Only for a server that can."""
         return False
 
-    def ids_behind(self, connection: sa.Connection, place: Place, sequenced: bool) -> int:
+    def ids_behind(self, connection: sa.Connection, ref: TableRef, sequenced: bool) -> int:
         if not sequenced:
             return 0
-        highest = highest_id(connection, place)
-        return max(0, highest + 1 - _draw(connection, place))
+        highest = highest_id(connection, ref)
+        return max(0, highest + 1 - _draw(connection, ref))
 
-    def catch_up(self, connection: sa.Connection, place: Place, sequenced: bool) -> bool:
+    def catch_up(self, connection: sa.Connection, ref: TableRef, sequenced: bool) -> bool:
         """Move the source of a table's ids past its highest. False if it was past already."""
-        if not self.ids_behind(connection, place, sequenced):
+        if not self.ids_behind(connection, ref, sequenced):
             return False
-        highest = highest_id(connection, place)
-        name = connection.dialect.identifier_preparer.format_sequence(_sequence(place))
+        highest = highest_id(connection, ref)
+        name = connection.dialect.identifier_preparer.format_sequence(_sequence(ref))
         try:
             connection.exec_driver_sql(self.move_sequence.format(name=name, next=highest + 1))
         except exc.DBAPIError as error:
             if error.connection_invalidated:
                 raise
             connection.rollback()
-        while _draw(connection, place) < highest:  # all the way, if this user may only draw
+        while _draw(connection, ref) < highest:  # all the way, if this user may only draw
             pass
         return True
 
@@ -96,17 +96,17 @@ class Admin:
         return None
 
 
-def highest_id(connection: sa.Connection, place: Place) -> int:
-    table = sa.table(place.name, sa.column("id"), schema=place.schema)
+def highest_id(connection: sa.Connection, ref: TableRef) -> int:
+    table = sa.table(ref.name, sa.column("id"), schema=ref.schema)
     return int(connection.scalar(sa.select(sa.func.max(table.c.id))) or 0)
 
 
-def _sequence(place: Place) -> sa.Sequence:
-    return sa.Sequence(place.sequence, schema=place.schema)
+def _sequence(ref: TableRef) -> sa.Sequence:
+    return sa.Sequence(ref.sequence, schema=ref.schema)
 
 
-def _draw(connection: sa.Connection, place: Place) -> int:
-    return int(connection.execute(sa.select(_sequence(place).next_value())).scalar_one())
+def _draw(connection: sa.Connection, ref: TableRef) -> int:
+    return int(connection.execute(sa.select(_sequence(ref).next_value())).scalar_one())
 
 
 @contextlib.contextmanager

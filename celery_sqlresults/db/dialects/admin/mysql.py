@@ -9,7 +9,7 @@ from functools import partial
 import sqlalchemy as sa
 from sqlalchemy import event, exc
 
-from ....config.names import Place
+from ....config.names import TableRef
 from ....errors import MIGRATE
 from . import generic
 
@@ -28,7 +28,7 @@ class MySQLAdmin(generic.Admin):
         lock: str,
         *,
         start_up: bool,
-        altering: Sequence[Place] = (),
+        altering: Sequence[TableRef] = (),
     ) -> Iterator[None]:
         name = sa.func.concat(f"sqlresults.{zlib.crc32(lock.encode())}.", _DATABASE_HASH)
         try:
@@ -45,9 +45,9 @@ class MySQLAdmin(generic.Admin):
             connection.invalidate()  # which drops the lock and the session's setting
             raise
 
-    def _forbid_rebuilding(self, connection: sa.Connection, places: Sequence[Place]) -> None:
+    def _forbid_rebuilding(self, connection: sa.Connection, refs: Sequence[TableRef]) -> None:
         is_instant = self.adds_columns_instantly(connection)
-        if is_instant or any(_has_many_rows(connection, place) for place in places):
+        if is_instant or any(_has_many_rows(connection, ref) for ref in refs):
             bound = partial(_bound_alter, is_instant)
             event.listen(connection, "before_cursor_execute", bound, retval=True)
 
@@ -58,24 +58,24 @@ class MySQLAdmin(generic.Admin):
         if _is_mariadb(connection):  # MySQL's own limit is only for SELECT
             connection.exec_driver_sql("SET SESSION max_statement_time = 0")
 
-    def forecast(self, connection: sa.Connection, place: Place, clauses: str) -> generic.Forecast:
+    def forecast(self, connection: sa.Connection, ref: TableRef, clauses: str) -> generic.Forecast:
         if _copies_online(connection):
-            return generic.Forecast(False, [f"{place} is copied while writes go on."])
-        return generic.Forecast(True, _blocking(connection, place, clauses))
+            return generic.Forecast(False, [f"{ref} is copied while writes go on."])
+        return generic.Forecast(True, _blocking(connection, ref, clauses))
 
     def alter_online(
-        self, connection: sa.Connection, place: Place, clauses: str, say: Callable[[str], object]
+        self, connection: sa.Connection, ref: TableRef, clauses: str, say: Callable[[str], object]
     ) -> None:
-        table = sa.table(place.name, schema=place.schema)
+        table = sa.table(ref.name, schema=ref.schema)
         name = connection.dialect.identifier_preparer.format_table(table)
-        with self.migrating(connection, str(place.schema), start_up=False):
+        with self.migrating(connection, str(ref.schema), start_up=False):
             try:
                 connection.exec_driver_sql(f"ALTER TABLE {name} {clauses}, LOCK=NONE", ())
             except exc.DBAPIError as error:
                 cause = error.orig or error
                 if (getattr(cause, "errno", None) or cause.args[0]) not in _NOT_ONLINE:
                     raise
-                for line in _blocking(connection, place, clauses):
+                for line in _blocking(connection, ref, clauses):
                     say(line)
 
     def table_bytes(self, connection: sa.Connection, table: sa.Table) -> int | None:
@@ -120,8 +120,8 @@ def _copies_online(connection: sa.Connection) -> bool:
     return all(row[1] == "OFF" for row in galera.all())
 
 
-def _has_many_rows(connection: sa.Connection, place: Place) -> bool:
-    ids = sa.select(sa.table(place.name, sa.column("id"), schema=place.schema))
+def _has_many_rows(connection: sa.Connection, ref: TableRef) -> bool:
+    ids = sa.select(sa.table(ref.name, sa.column("id"), schema=ref.schema))
     return connection.scalar(ids.offset(_FEW_ROWS).limit(1)) is not None
 
 
@@ -138,14 +138,14 @@ def _statistic(connection: sa.Connection, what: str, schema: str | None, table: 
         return int(connection.scalar(query, {"schema": schema, "name": table}) or 0)
 
 
-def _blocking(connection: sa.Connection, place: Place, clauses: str) -> list[str]:
-    rows = _statistic(connection, "table_rows", place.schema, place.name)
-    database = place.schema or connection.scalar(sa.select(sa.func.database()))
-    gh_ost = ["gh-ost", f"--database={database}", f"--table={place.name}", f"--alter={clauses}"]
-    source = f"D={database},t=" + place.name.replace(",", r"\,")
+def _blocking(connection: sa.Connection, ref: TableRef, clauses: str) -> list[str]:
+    rows = _statistic(connection, "table_rows", ref.schema, ref.name)
+    database = ref.schema or connection.scalar(sa.select(sa.func.database()))
+    gh_ost = ["gh-ost", f"--database={database}", f"--table={ref.name}", f"--alter={clauses}"]
+    source = f"D={database},t=" + ref.name.replace(",", r"\,")
     percona = ["pt-online-schema-change", "--alter", clauses, source]
     return [
-        f"Writes to {place} will block while about {rows:,} rows are copied. To avoid that, run "
+        f"Writes to {ref} will block while about {rows:,} rows are copied. To avoid that, run "
         "one of these with your connection options first, and `migrate` will find it done:",
         *(f"  {shlex.join([*command, '--execute'])}" for command in (gh_ost, percona)),
     ]

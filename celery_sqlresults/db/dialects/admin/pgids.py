@@ -5,7 +5,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql
 
-from ....config.names import Place
+from ....config.names import TableRef
 from ..pgnames import quoted
 from .generic import explicit_transaction, highest_id
 
@@ -20,7 +20,7 @@ class _Source(NamedTuple):
     may_draw: bool
 
 
-def _source(connection: sa.Connection, place: Place, sequenced: bool) -> _Source | None:
+def _source(connection: sa.Connection, ref: TableRef, sequenced: bool) -> _Source | None:
     # A column's default may name a sequence that the column does not own.
     of_column = (
         "coalesce(pg_get_serial_sequence(:name, 'id'), (SELECT CAST(CAST(refobjid AS regclass) AS"
@@ -34,7 +34,7 @@ def _source(connection: sa.Connection, place: Place, sequenced: bool) -> _Source
         "has_sequence_privilege(name, 'USAGE, UPDATE') "
         f"FROM CAST({':name' if sequenced else of_column} AS text) AS name WHERE name IS NOT NULL"
     )
-    name = quoted(place.schema, place.sequence if sequenced else place.name)
+    name = quoted(ref.schema, ref.sequence if sequenced else ref.name)
     row = connection.execute(query, {"name": name}).first()
     return _Source(*row) if row else None
 
@@ -43,20 +43,20 @@ def _draw(connection: sa.Connection, source: _Source, count: int = 1) -> int:
     return int(connection.execute(_DRAW, {"name": source.name, "count": count}).scalar_one())
 
 
-def behind(connection: sa.Connection, place: Place, sequenced: bool) -> int:
-    source = _source(connection, place, sequenced)
+def behind(connection: sa.Connection, ref: TableRef, sequenced: bool) -> int:
+    source = _source(connection, ref, sequenced)
     if source is None or not source.may_draw:
         return 0
-    return max(0, highest_id(connection, place) + 1 - _draw(connection, source))
+    return max(0, highest_id(connection, ref) + 1 - _draw(connection, source))
 
 
-def catch_up(connection: sa.Connection, place: Place, sequenced: bool) -> bool:
-    source = _source(connection, place, sequenced)
+def catch_up(connection: sa.Connection, ref: TableRef, sequenced: bool) -> bool:
+    source = _source(connection, ref, sequenced)
     if source is None:
         return False
-    highest = highest_id(connection, place)
+    highest = highest_id(connection, ref)
     if not source.may_draw:
-        return not sequenced and _draw_by_inserting(connection, place, highest)
+        return not sequenced and _draw_by_inserting(connection, ref, highest)
     drawn = _draw(connection, source)
     if drawn > highest:
         return False
@@ -70,13 +70,13 @@ def catch_up(connection: sa.Connection, place: Place, sequenced: bool) -> bool:
     return True
 
 
-def _draw_by_inserting(connection: sa.Connection, place: Place, highest: int) -> bool:
+def _draw_by_inserting(connection: sa.Connection, ref: TableRef, highest: int) -> bool:
     """An identity column serves a user who has no right to its sequence. No row is kept."""
-    table = sa.table(place.name, sa.column("id"), sa.column(place.key), schema=place.schema)
+    table = sa.table(ref.name, sa.column("id"), sa.column(ref.key), schema=ref.schema)
     count, drawn = 1, 0
     while drawn <= highest:
         keys = sa.select(sa.func.concat("(unused) ", sa.func.generate_series(1, count)))
-        insert = postgresql.insert(table).from_select([place.key], keys).on_conflict_do_nothing()
+        insert = postgresql.insert(table).from_select([ref.key], keys).on_conflict_do_nothing()
         with explicit_transaction(connection, "BEGIN", "ROLLBACK"):
             drawn = max(connection.scalars(insert.returning(table.c.id)), default=0)
         if count == 1 and drawn > highest:

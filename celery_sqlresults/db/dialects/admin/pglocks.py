@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import sqlalchemy as sa
 
-from ....config.names import Place
+from ....config.names import TableRef
 from ..pgnames import quoted
 from . import generic
 
@@ -37,13 +37,13 @@ def short_transaction(connection: sa.Connection) -> Iterator[None]:
 
 
 def displace_autovacuum(
-    connection: sa.Connection, places: Sequence[Place], patience: float = 60
+    connection: sa.Connection, refs: Sequence[TableRef], patience: float = 60
 ) -> None:
     """Autovacuum gives way only to one who waits out deadlock_timeout.
 
     So that wait is for a lock that conflicts with vacuuming, and with no reader or writer.
     """
-    if not places:
+    if not refs:
         return
     connection.execute(
         sa.text(
@@ -52,6 +52,6 @@ def displace_autovacuum(
         ),
         {"most": int(patience * 1000)},
     ).close()
-    tables = ", ".join(quoted(place.schema, place.name) for place in places)
+    tables = ", ".join(quoted(ref.schema, ref.name) for ref in refs)
     run(connection, f"LOCK TABLE {tables} IN SHARE UPDATE EXCLUSIVE MODE")
     run(connection, _LOCK_TIMEOUT)

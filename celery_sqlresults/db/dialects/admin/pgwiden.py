@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import sqlalchemy as sa
 
-from ....config.names import Place, derived
+from ....config.names import TableRef, derived
 from ..pgnames import quoted
 from .pglocks import displace_autovacuum, run, short_transaction
 
@@ -49,12 +49,12 @@ _GRANTS = sa.text(
 
 
 class Widening:
-    def __init__(self, connection: sa.Connection, place: Place) -> None:
+    def __init__(self, connection: sa.Connection, ref: TableRef) -> None:
         self._connection = connection
-        self._place = place
-        self._table = quoted(place.schema, place.name)
-        self._index = derived(place.name, "wide_idx")
-        self._function = quoted(place.schema, derived(place.name, "widen"))
+        self._place = ref
+        self._table = quoted(ref.schema, ref.name)
+        self._index = derived(ref.name, "wide_idx")
+        self._function = quoted(ref.schema, derived(ref.name, "widen"))
         self._state = connection.execute(_STATE, {"name": self._table, "wide": _WIDE}).one()
 
     @property
@@ -99,8 +99,8 @@ class Widening:
         )
 
     def _copy(self, progress: Callable[[float], object]) -> None:
-        connection, place = self._connection, self._place
-        table = sa.table(place.name, sa.column("id"), sa.column(_WIDE), schema=place.schema)
+        connection, ref = self._connection, self._place
+        table = sa.table(ref.name, sa.column("id"), sa.column(_WIDE), schema=ref.schema)
         old, new = table.c.id, table.c[_WIDE]
         first, last = connection.execute(sa.select(sa.func.min(old), sa.func.max(old))).one()
         start = first

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import sqlalchemy as sa
 
-from ....config.names import Names, Place
+from ....config.names import Names, TableRef
 from ..pgnames import lock_key, quoted, regclass
 from . import generic, pgids
 from .pglocks import displace_autovacuum, lift_limits, short_transaction
@@ -20,7 +20,7 @@ class PostgreSQLAdmin(generic.Admin):
         lock: str,
         *,
         start_up: bool,
-        altering: Sequence[Place] = (),
+        altering: Sequence[TableRef] = (),
     ) -> Iterator[None]:
         with short_transaction(connection):
             connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({lock_key(lock)})")
@@ -30,26 +30,26 @@ class PostgreSQLAdmin(generic.Admin):
     def lift_time_limits(self, connection: sa.Connection) -> None:
         lift_limits(connection, local=False)
 
-    def forecast(self, connection: sa.Connection, place: Place, clauses: str) -> generic.Forecast:
-        widening = Widening(connection, place)
+    def forecast(self, connection: sa.Connection, ref: TableRef, clauses: str) -> generic.Forecast:
+        widening = Widening(connection, ref)
         if widening.is_instant:
             return generic.Forecast(False, [])
         count = "SELECT reltuples FROM pg_class WHERE oid = CAST(:name AS regclass)"
-        rows = connection.scalar(sa.text(count), {"name": quoted(place.schema, place.name)})
+        rows = connection.scalar(sa.text(count), {"name": quoted(ref.schema, ref.name)})
         size = f"about {rows:,.0f} rows" if rows > 0 else "its rows"
         if widening.obstacle:
-            line = f"{place} {widening.obstacle}, so it is blocked while {size} are rewritten."
+            line = f"{ref} {widening.obstacle}, so it is blocked while {size} are rewritten."
         else:
-            line = f"{place}: `migrate` copies the ids of {size} while writes go on."
+            line = f"{ref}: `migrate` copies the ids of {size} while writes go on."
         return generic.Forecast(bool(widening.obstacle), [line])
 
     def alter_online(
-        self, connection: sa.Connection, place: Place, clauses: str, say: Callable[[str], object]
+        self, connection: sa.Connection, ref: TableRef, clauses: str, say: Callable[[str], object]
     ) -> None:
-        widening = Widening(connection, place)
+        widening = Widening(connection, ref)
         if not (widening.is_instant or widening.obstacle):
-            widening.run(lambda share: say(f"{place}: copied {int(share * 20) * 5}% of the ids."))
-        Widening(connection, place).abandon()
+            widening.run(lambda share: say(f"{ref}: copied {int(share * 20) * 5}% of the ids."))
+        Widening(connection, ref).abandon()
 
     def can_distribute(self) -> sa.ColumnElement[int]:
         return sa.literal_column("(to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL)::int")
@@ -61,11 +61,11 @@ class PostgreSQLAdmin(generic.Admin):
         )
         return bool(connection.scalar(query, {"names": [quoted(*t) for t in names.tables()]}))
 
-    def ids_behind(self, connection: sa.Connection, place: Place, sequenced: bool) -> int:
-        return pgids.behind(connection, place, sequenced)
+    def ids_behind(self, connection: sa.Connection, ref: TableRef, sequenced: bool) -> int:
+        return pgids.behind(connection, ref, sequenced)
 
-    def catch_up(self, connection: sa.Connection, place: Place, sequenced: bool) -> bool:
-        return pgids.catch_up(connection, place, sequenced)
+    def catch_up(self, connection: sa.Connection, ref: TableRef, sequenced: bool) -> bool:
+        return pgids.catch_up(connection, ref, sequenced)
 
     def table_bytes(self, connection: sa.Connection, table: sa.Table) -> int | None:
         name = regclass(table.schema, table.name)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
-from ....config.names import Place
+from ....config.names import TableRef
 from . import generic
 
 
@@ -21,7 +21,7 @@ class SQLiteAdmin(generic.Admin):
         lock: str,
         *,
         start_up: bool,
-        altering: Sequence[Place] = (),
+        altering: Sequence[TableRef] = (),
     ) -> Iterator[None]:
         with generic.explicit_transaction(connection, "BEGIN IMMEDIATE"):
             yield

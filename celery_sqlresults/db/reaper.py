@@ -13,7 +13,7 @@ from sqlalchemy.engine.interfaces import DBAPIConnection
 from sqlalchemy.pool import QueuePool
 
 from ..config import Settings
-from ..runtime import Background, now, this_process
+from ..runtime import BackgroundLoop, now, this_process
 from .dialects import Dialect
 from .pool import LeasePool
 
@@ -22,7 +22,7 @@ _FORK_PATIENCE = 0.25
 _PASSIVE = ContextVar("passive", default=False)
 
 
-class Upkeep:
+class Reaper:
     def __init__(self, engine: sa.Engine, dialect: Dialect, settings: Settings) -> None:
         self._engine = engine
         self._dialect = dialect
@@ -30,7 +30,7 @@ class Upkeep:
             BRIEF_IDLE if settings.short_lived_sessions else settings.pool_idle_timeout or None
         )
         self._period = settings.pool_reaping_frequency
-        self._reaper = Background("reaper", self._reap)
+        self._reaper = BackgroundLoop("reaper", self._reap)
         self._last_used = 0.0
         # Every open driver connection by id, with whatever SQLAlchemy last lent it as.
         self._open: dict[int, tuple[DBAPIConnection, Callable[[], object]]] = {}
@@ -49,7 +49,7 @@ class Upkeep:
         if self._open:  # a session is still in use
             self._reaper.start()
 
-    def keep_briefly(self, seconds: float = BRIEF_IDLE) -> None:
+    def set_idle_timeout(self, seconds: float = BRIEF_IDLE) -> None:
         self._idle_timeout = seconds
         if self._open:
             self._reaper.wake()
@@ -125,7 +125,7 @@ class Upkeep:
         self._pinned += self._engine.pool, self._open
         self._engine.dispose(close=False)
         self._open = {}
-        self._reaper = Background("reaper", self._reap)
+        self._reaper = BackgroundLoop("reaper", self._reap)
 
     def stats(self) -> dict[str, float | None]:
         pool = self._engine.pool

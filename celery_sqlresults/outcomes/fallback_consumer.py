@@ -16,9 +16,9 @@ from ..db import Database, Retrier
 from ..errors import ValueTooLargeError, describe
 from ..models import utcnow
 from ..results import Recorder
-from ..runtime import Background, Deadline, Role
-from .keeper import Keeper
-from .mailbox import Mailbox, Outcome
+from ..runtime import BackgroundLoop, Deadline, Role
+from .fallback_queue import FallbackQueue, Outcome
+from .writer import OutcomeWriter
 
 logger = logging.getLogger(__name__)
 
@@ -26,15 +26,15 @@ logger = logging.getLogger(__name__)
 _PAUSE, _LONGEST_PAUSE, _ATTEMPT = 1.0, 8.0, 30.0
 
 
-class Courier:
+class FallbackConsumer:
     def __init__(
         self,
         app: Celery,
         settings: Settings,
         database: Database,
         retrier: Retrier,
-        mailbox: Mailbox,
-        keeper: Keeper,
+        fallback_queue: FallbackQueue,
+        keeper: OutcomeWriter,
         recorder: Recorder,
         ending: Ending,
     ) -> None:
@@ -42,7 +42,7 @@ class Courier:
         self._settings = settings
         self._database = database
         self._retrier = retrier
-        self._mailbox = mailbox
+        self._fallback_queue = fallback_queue
         self._keeper = keeper
         self._recorder = recorder
         self._ending = ending
@@ -50,7 +50,7 @@ class Courier:
         self._trouble = ""
         self._open = contextlib.ExitStack()
         self._connection: kombu.Connection | None = None
-        self._thread = Background("courier", self._step, Role.SERVICE)
+        self._thread = BackgroundLoop("courier", self._step, Role.SERVICE)
 
     def start(self) -> None:
         self._thread.start()
@@ -70,11 +70,11 @@ class Courier:
         self._app.set_current()
         try:
             self._connection = self._connection or self._open.enter_context(
-                self._mailbox.connected()
+                self._fallback_queue.connected()
             )
             is_futile = self._round(self._connection)
         except Exception as error:
-            self._complain(f"Cannot look for outcomes in {self._mailbox.queue.name}", error)
+            self._complain(f"Cannot look for outcomes in {self._fallback_queue.queue.name}", error)
             self._disconnect()
             is_futile = True
         self._pause = min(self._pause * 2, _LONGEST_PAUSE) if is_futile else _PAUSE
@@ -82,7 +82,7 @@ class Courier:
 
     def _round(self, connection: kombu.Connection) -> bool:
         """Give each waiting message one try. True if the database answered and took none."""
-        queue, stored, failed = self._mailbox.queue(connection), 0, set[int]()
+        queue, stored, failed = self._fallback_queue.queue(connection), 0, set[int]()
         while message := queue.get(no_ack=False):
             is_back = hash(message.body) in failed
             if is_back or (not stored and not failed and not self._database_answers()):
@@ -92,7 +92,7 @@ class Courier:
                 stored += 1
             else:  # to the back, so that it blocks no other
                 failed.add(hash(message.body))
-                self._mailbox.publish(connection, message.body)
+                self._fallback_queue.publish(connection, message.body)
             message.ack()
         if stored:
             logger.info("Stored %d outcomes that the broker had kept.", stored)
@@ -108,14 +108,14 @@ class Courier:
     def _deliver(self, body: bytes | str) -> bool:
         """Whether the message is done with."""
         try:
-            outcome = self._mailbox.read(body)
+            outcome = self._fallback_queue.read(body)
         except (ValueError, TypeError, KeyError) as error:
             logger.error("Dropping a message that is no outcome: %r", error)
             return True
         if outcome is None:
             return True
         try:
-            Deadline(_ATTEMPT).run(partial(self._retrier.once, partial(self._save, outcome)))
+            Deadline(_ATTEMPT).run(partial(self._retrier.try_once, partial(self._save, outcome)))
         except Exception as error:
             if self._has_expired(outcome) and self._database_answers():
                 logger.critical(

@@ -8,13 +8,13 @@ import sqlalchemy as sa
 
 from ..encoding.metas import provenance
 from ..results.store import Store
-from ..wiring import Parts
+from ..services import Services
 from .access import fetch, readable, search_of
 from .tasks import is_an_id, is_uuid, member_ids
 from .values import check_finite
 
 
-class Gathering(NamedTuple):
+class GroupOrChord(NamedTuple):
     kind: str  # "group" or "chord"
     id: str
     date: datetime | None
@@ -30,39 +30,39 @@ class OpenChord(NamedTuple):
     waiting: int
 
 
-def find_group(parts: Parts, id: str) -> Gathering | None:
-    store = readable(parts)
-    if not (is_an_id(id) and (row := parts.retrier.briefly(lambda: store.groups.read(id)))):
+def find_group(services: Services, id: str) -> GroupOrChord | None:
+    store = readable(services)
+    if not (is_an_id(id) and (row := services.retrier.run(lambda: store.groups.read(id)))):
         return None
-    group = search_of(parts).decoded(row, row.get("result"))
+    group = search_of(services).decoded(row, row.get("result"))
     check_finite(group)
     members = list(member_ids(group))
-    ready = parts.retrier.briefly(lambda: store.tasks.ready_states(members))
+    ready = services.retrier.run(lambda: store.tasks.ready_states(members))
     waiting = [member for member in members if member not in ready]
-    return Gathering("group", id, provenance(row)[1], members, waiting)
+    return GroupOrChord("group", id, provenance(row)[1], members, waiting)
 
 
-def find_chord(parts: Parts, id: str) -> Gathering | None:
-    if not (is_an_id(id) and has_chord_tables(readable(parts))):
+def find_chord(services: Services, id: str) -> GroupOrChord | None:
+    if not (is_an_id(id) and has_chord_tables(readable(services))):
         return None
-    chords, members = parts.schema.own.chords.c, parts.schema.own.members.c
+    chords, members = services.schema.own.chords.c, services.schema.own.members.c
     query = sa.select(chords.date_created, chords.body_task).where(chords.chord_id == id)
-    if not (found := fetch(parts, query)):
+    if not (found := fetch(services, query)):
         return None
     its_own = sa.select(members.task_id, members.awaited_by).where(members.chord_id == id)
-    rows = fetch(parts, its_own.where(_is_a_task(members.task_id)).order_by(members.task_id))
+    rows = fetch(services, its_own.where(_is_a_task(members.task_id)).order_by(members.task_id))
     waiting = [row.task_id for row in rows if row.awaited_by]
     created, body = found[0]
-    return Gathering("chord", id, created, [row.task_id for row in rows], waiting, _name(body))
+    return GroupOrChord("chord", id, created, [row.task_id for row in rows], waiting, _name(body))
 
 
-def open_chords(parts: Parts, limit: int | None = 100) -> list[OpenChord]:
+def open_chords(services: Services, limit: int | None = 100) -> list[OpenChord]:
     """The oldest first."""
-    if not has_chord_tables(readable(parts)):
+    if not has_chord_tables(readable(services)):
         return []
-    chords, members = parts.schema.own.chords.c, parts.schema.own.members.c
+    chords, members = services.schema.own.chords.c, services.schema.own.members.c
     query = sa.select(chords.chord_id, chords.date_created, chords.body_task)
-    found = fetch(parts, query.order_by(chords.date_created, chords.chord_id).limit(limit))
+    found = fetch(services, query.order_by(chords.date_created, chords.chord_id).limit(limit))
     counting = (
         sa.select(members.awaited_by, sa.func.count())
         .where(members.awaited_by.in_(sa.bindparam("ids")), _is_a_task(members.task_id))
@@ -72,32 +72,33 @@ def open_chords(parts: Parts, limit: int | None = 100) -> list[OpenChord]:
         chord_id: count
         for start in range(0, len(found), 500)
         for chord_id, count in fetch(
-            parts, counting, ids=[r[0] for r in found[start : start + 500]]
+            services, counting, ids=[r[0] for r in found[start : start + 500]]
         )
     }
     return [OpenChord(id, date, _name(body), counts.get(id, 0)) for id, date, body in found]
 
 
-def ids_starting(parts: Parts, prefix: str, limit: int = 10) -> list[str]:
+def ids_starting(services: Services, prefix: str, limit: int = 10) -> list[str]:
     """Of tasks, groups and open chords."""
-    store = readable(parts)
+    store = readable(services)
     keys = [store.tasks.key, store.groups.key]
-    keys += [parts.schema.own.chords.c.chord_id] * has_chord_tables(store)
+    keys += [services.schema.own.chords.c.chord_id] * has_chord_tables(store)
     found = {
         id
         for key in (keys if prefix and is_an_id(prefix) else ())
         for (id,) in fetch(
-            parts, sa.select(key).where(key.startswith(prefix, autoescape=True)).limit(limit * 10)
+            services,
+            sa.select(key).where(key.startswith(prefix, autoescape=True)).limit(limit * 10),
         )
     }
     return sorted(id for id in found if id.startswith(prefix))[:limit]
 
 
-def whole_id(parts: Parts, id: str) -> str:
+def whole_id(services: Services, id: str) -> str:
     """Completes a UUID that `list` shortened. Nothing else: order-1 is not short for order-12."""
     if len(id) < 8 or is_uuid(id) or not is_uuid(id + str(uuid.UUID(int=0))[len(id) :]):
         return id
-    found = ids_starting(parts, id)
+    found = ids_starting(services, id)
     if id in found or not found:
         return id
     if len(found) > 1:

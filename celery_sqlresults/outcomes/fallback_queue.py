@@ -12,7 +12,7 @@ import kombu
 from celery import Celery
 from kombu.utils import json
 
-from ..config import Place
+from ..config import TableRef
 from ..encoding import Row
 from ..runtime import Deadline, threads
 
@@ -32,8 +32,8 @@ class Outcome:
         return f"{self.row['status']} of task {self.row['task_id']}"
 
 
-class Mailbox:
-    def __init__(self, app: Celery, database_name: str | None, table: Place) -> None:
+class FallbackQueue:
+    def __init__(self, app: Celery, database_name: str | None, table: TableRef) -> None:
         self._app = app
         self.last_needed = -math.inf  # by this process
         # Not by host: after an outage the database may well come back on another.
@@ -59,7 +59,7 @@ class Mailbox:
 
     def send(self, outcome: Outcome | None) -> None:
         body = json.dumps({"format": _FORMAT, "outcome": outcome and asdict(outcome)})
-        threads.errand(partial(self._send, body), Deadline(_PATIENCE))
+        threads.call_with_deadline(partial(self._send, body), Deadline(_PATIENCE))
 
     def _send(self, body: str) -> None:
         with self.connected() as connection:

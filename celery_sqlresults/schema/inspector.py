@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from sqlalchemy import exc
 from sqlalchemy.engine.interfaces import ReflectedColumn
 
-from ..config.names import Names, Place
+from ..config.names import Names, TableRef
 from ..db.dialects import dialect_for
 from ..errors import SchemaError
 from ..models import OPTIONAL_COLUMNS, OwnTables, TaskExtended, TaskSet
@@ -40,9 +40,9 @@ def columns_of(
         return {}
 
 
-def refuse_foreign(place: Place, columns: Mapping[str, ReflectedColumn]) -> None:
+def refuse_foreign(ref: TableRef, columns: Mapping[str, ReflectedColumn]) -> None:
     # A table with our checksum was adopted once, and can be given back what it has lost.
-    needed = {"id", place.key} if "checksum" in columns else CELERYS_COLUMNS[place.kind]
+    needed = {"id", ref.key} if "checksum" in columns else CELERYS_COLUMNS[ref.kind]
     if columns and (lacks := needed - set(columns)):
         reason = f"it lacks {', '.join(sorted(lacks))}"
     elif "result" in columns and isinstance(columns["result"]["type"], _NOT_BYTES):
@@ -51,12 +51,12 @@ def refuse_foreign(place: Place, columns: Mapping[str, ReflectedColumn]) -> None
         return
     hint = " It looks like django-celery-results'." if "content_encoding" in columns else ""
     raise SchemaError(
-        f"{place} is not a table of Celery results: {reason}.{hint} "
+        f"{ref} is not a table of Celery results: {reason}.{hint} "
         "Choose another name in database_table_names."
     )
 
 
-class Survey:
+class SchemaInspector:
     """`extra_columns` are those that a subclass of the models adds to the task table."""
 
     def __init__(self, names: Names, extra_columns: Sequence[Column]) -> None:
@@ -65,12 +65,12 @@ class Survey:
         self.extra_columns = extra_columns
         self.version = sa.table(names.version, sa.column("version_num"), schema=names.schema)
 
-    def wanted(self, place: Place) -> list[Column]:
-        if place.kind == "group":
+    def wanted(self, ref: TableRef) -> list[Column]:
+        if ref.kind == "group":
             return [*TaskSet._columns.values()]
         return [*TaskExtended._columns.values(), *self.extra_columns]
 
-    def glance(self, connection: sa.Connection) -> Layout:
+    def read_version(self, connection: sa.Connection) -> Layout:
         """One query if the version table says that all is well, and else a look."""
         try:
             layout, noted = self._recorded(connection)
@@ -78,13 +78,13 @@ class Survey:
             if error.connection_invalidated:
                 raise
             connection.rollback()
-            return self.look(connection)
-        complete = layout.light >= LIGHT[-1] and len(noted) == len(self.names.places)
+            return self.reflect(connection)
+        complete = layout.light >= LIGHT[-1] and len(noted) == len(self.names.refs)
         if complete and not layout.can_distribute and not self.extra_columns:
             return layout
-        return self.look(connection)
+        return self.reflect(connection)
 
-    def look(self, connection: sa.Connection) -> Layout:
+    def reflect(self, connection: sa.Connection) -> Layout:
         """What the catalog says. Raises SchemaError if a table is someone else's."""
         names, own = self.names, self.own
         missing: list[str] = []
@@ -96,20 +96,20 @@ class Survey:
         has_record = not {self.version.fullname, own.adoption.fullname} & set(missing)
         layout, noted = self._recorded(connection) if has_record else (Layout(), set())
         absent, usable = {}, layout.light >= COLUMNS
-        for place in names.places:
-            have = columns_of(connection, place.schema, place.name)
-            refuse_foreign(place, have)
+        for ref in names.refs:
+            have = columns_of(connection, ref.schema, ref.name)
+            refuse_foreign(ref, have)
             if not have:
-                missing.append(str(place))
+                missing.append(str(ref))
                 continue
-            if has_record and place.kind not in noted:
-                missing.append(f"the record of {place} in {own.adoption.fullname}")
-            if place.kind in layout.sequenced and not sa.inspect(connection).has_sequence(
-                place.sequence, place.schema
+            if has_record and ref.kind not in noted:
+                missing.append(f"the record of {ref} in {own.adoption.fullname}")
+            if ref.kind in layout.sequenced and not sa.inspect(connection).has_sequence(
+                ref.sequence, ref.schema
             ):
-                missing.append(f"the sequence {place.sequence}")
-            if gone := {each.key for each in self.wanted(place) if each.name.lower() not in have}:
-                absent[place.kind] = frozenset(gone)
+                missing.append(f"the sequence {ref.sequence}")
+            if gone := {each.key for each in self.wanted(ref) if each.name.lower() not in have}:
+                absent[ref.kind] = frozenset(gone)
                 usable &= gone <= OPTIONAL_COLUMNS
         admin = dialect_for(connection.dialect.name).admin
         return replace(
@@ -131,7 +131,7 @@ class Survey:
                 admin.can_distribute().label("can_distribute"),
             )
             .select_from(self.version.join(adoption, sa.true()))
-            .where(adoption.c.kind.in_([place.kind for place in self.names.places]))
+            .where(adoption.c.kind.in_([ref.kind for ref in self.names.refs]))
         ).all()
         light, heavy = (
             max((row[0] for row in rows if row[0].startswith(branch)), default="")

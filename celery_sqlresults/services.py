@@ -7,25 +7,25 @@ from typing import TypeVar
 import sqlalchemy as sa
 from celery import Celery
 
-from ..chords import Bodies, ChordStore, Counting, Ending, Opening, Presence, Sweeper
-from ..chords.claims import Claims
-from ..config import Settings
-from ..db import Database, Retrier
-from ..db.retry import RetryHooks
-from ..models import Task, TaskSet
-from ..outcomes import Courier, Keeper, Mailbox
-from ..results import Expiry, Hooks, Lifetimes, Reader, Recorder, Store
-from ..results.recording import Lanes
-from ..runtime import Outbox, this_process
-from ..schema import Schema
-from ..waiting import Waits, Watcher
+from .chords import Bodies, ChordStore, Counting, Ending, Opening, Presence, Sweeper
+from .chords.claims import Claims
+from .config import Settings
+from .db import Database, Retrier
+from .db.retry import RetryHooks
+from .models import Task, TaskSet
+from .outcomes import FallbackConsumer, FallbackQueue, OutcomeWriter
+from .results import Expiry, Hooks, Lifetimes, Reader, Recorder, Store
+from .results.recording import Lanes
+from .runtime import Outbox, this_process
+from .schema import Schema
+from .waiting import Waits, Watcher
 
 T = TypeVar("T")
 
 _MAIN_LOOP_PATIENCE = 0.25
 
 
-class Parts:
+class Services:
     """Valid in the process that built it. Building it does not connect."""
 
     def __init__(
@@ -47,7 +47,7 @@ class Parts:
             (Store, schema, models, settings.auto_migrate),
             lambda: Store(database, schema, models, settings.auto_migrate),
         )
-        self.retrier = Retrier(database, settings, retry_hooks, self.store.mend)
+        self.retrier = Retrier(database, settings, retry_hooks, self.store.repair)
         self.reader = Reader(self.store, self.retrier, hooks)
         self._lanes = self._shared(Lanes, Lanes)
         self.recorder = Recorder(self.store, self.retrier, hooks, self._lanes)
@@ -72,13 +72,13 @@ class Parts:
         return self._shared((Presence, self.app), lambda: Presence(self.app, self.store))
 
     @cached_property
-    def mailbox(self) -> Mailbox:
+    def fallback_queue(self) -> FallbackQueue:
         name, table = self.database.engine.url.database, self.schema.names.task
-        return self._shared((Mailbox, self.app), lambda: Mailbox(self.app, name, table))
+        return self._shared((FallbackQueue, self.app), lambda: FallbackQueue(self.app, name, table))
 
     @cached_property
     def _bodies(self) -> Bodies:
-        return Bodies(self.app, self.mailbox.works)
+        return Bodies(self.app, self.fallback_queue.works)
 
     @cached_property
     def opening(self) -> Opening:
@@ -94,9 +94,11 @@ class Parts:
         return Counting(self.store, self.chord_rows, self.recorder, self.ending)
 
     @cached_property
-    def keeper(self) -> Keeper:
+    def outcome_writer(self) -> OutcomeWriter:
         chords = self.chord_rows, self.counting
-        return Keeper(self.database, self.retrier, self.recorder, *chords, self.mailbox)
+        return OutcomeWriter(
+            self.database, self.retrier, self.recorder, *chords, self.fallback_queue
+        )
 
     @cached_property
     def outbox(self) -> Outbox:
@@ -109,16 +111,16 @@ class Parts:
         return Sweeper(self.app, self.database, self.retrier, *chords)
 
     @cached_property
-    def courier(self) -> Courier:
-        outcomes = self.mailbox, self.keeper, self.recorder, self.ending
-        return Courier(self.app, self.settings, self.database, self.retrier, *outcomes)
+    def fallback_consumer(self) -> FallbackConsumer:
+        outcomes = self.fallback_queue, self.outcome_writer, self.recorder, self.ending
+        return FallbackConsumer(self.app, self.settings, self.database, self.retrier, *outcomes)
 
     def expiry(self, lifetimes: Lifetimes | None = None) -> Expiry:
         settings = self.settings
         lifetimes = lifetimes or Lifetimes(
             settings.expires, settings.failure_expires, settings.chord_expires
         )
-        return Expiry(self.store, lifetimes, settings.cleanup_batch_size, self.retrier.briefly)
+        return Expiry(self.store, lifetimes, settings.cleanup_batch_size, self.retrier.run)
 
     def close(self) -> None:
         self._lanes.close()

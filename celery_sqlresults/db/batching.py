@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from ..errors import describe
-from ..runtime import Background, Deadline
+from ..runtime import BackgroundLoop, Deadline
 from ..runtime.clock import DEADLINE
-from ..runtime.threads import Bell
+from ..runtime.threads import Wakeup
 
 logger = logging.getLogger(__name__)
 
@@ -24,19 +24,19 @@ _PATIENCE, _LONGEST_WAIT = 1.0, 5.0  # seconds, for one convoy and for a place i
 @dataclass(eq=False)
 class _Rider(Generic[T]):
     parameters: Mapping[str, object]
-    done: Bell = field(default_factory=Bell)
+    done: Wakeup = field(default_factory=Wakeup)
     answer: T | None = None
 
 
-class Convoy(Generic[T]):
+class WriteBatcher(Generic[T]):
     """Only a shortcut. If it fails or stalls each goes alone, and meets only its own error."""
 
     def __init__(self, run_all: Callable[[Sequence[Mapping[str, object]]], Sequence[T]]) -> None:
         self._run_all = run_all
         self._waiting: deque[_Rider[T]] = deque()
-        self._thread = Background("convoy", self._step)
+        self._thread = BackgroundLoop("convoy", self._step)
 
-    def ride(self, parameters: Mapping[str, object]) -> T | None:
+    def submit(self, parameters: Mapping[str, object]) -> T | None:
         """The answer, once it is committed. None if the caller should run the statement itself."""
         rider, deadline = _Rider[T](parameters), DEADLINE.get()
         try:
@@ -63,5 +63,5 @@ class Convoy(Generic[T]):
         except Exception as error:
             logger.debug("%d writes go on separately: %s", len(riders), describe(error))
         for rider in riders:
-            rider.done.ring()
+            rider.done.set()
         return 0

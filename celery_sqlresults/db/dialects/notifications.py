@@ -42,7 +42,7 @@ def notification_if_heard(channel: str) -> sa.Select[Any]:
     return notification(channel).where(sa.text(f"EXISTS (SELECT FROM {listeners})"))
 
 
-class Hearing:
+class ListenConnection:
     """A driver's connection that is listening."""
 
     def __init__(self, connection: Any, channel: str) -> None:
@@ -76,8 +76,8 @@ class Hearing:
                 selector.select(timeout)
         if libpq is None:
             self._connection.poll()
-            notices, self._connection.notifies = self._connection.notifies, []
-            return [each.payload for each in notices]
+            notifications, self._connection.notifies = self._connection.notifies, []
+            return [each.payload for each in notifications]
         libpq.consume_input()
         heard, self._heard = self._heard, []
         return heard + [

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from sqlalchemy import exc
 
 from ..db.database import Database
-from ..db.dialects import Fault
+from ..db.dialects import ErrorKind
 from ..db.dialects.generic import Expression
 from ..encoding import Row
 from ..errors import describe
@@ -81,7 +81,7 @@ def _fetch(database: Database, query: "sa.Select[Any]") -> list[Row]:
             result = connection.execute(query)
             rows = [dict(zip(keys, values, strict=True)) for values in result.all()]
         except exc.DBAPIError as error:
-            if database.dialect.classify(error) not in (Fault.PERMANENT, Fault.TOO_LARGE):
+            if database.dialect.classify(error) not in (ErrorKind.PERMANENT, ErrorKind.TOO_LARGE):
                 raise
             return _Damage(describe(error))
         except (ValueError, TypeError, OverflowError) as error:  # from a conversion

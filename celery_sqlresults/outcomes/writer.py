@@ -12,13 +12,13 @@ from sqlalchemy.exc import DBAPIError, SQLAlchemyError, StatementError
 
 from ..chords import ChordStore, Counting
 from ..db import Database, Retrier
-from ..db.dialects import Fault
-from ..db.retry import Patience
+from ..db.dialects import ErrorKind
+from ..db.retry import RetryLimit
 from ..errors import SchemaError, describe
 from ..results import Recorder
 from ..results.recording import store_error
 from ..runtime import Deadline, Role, now, role, shutdown, time_limits
-from .mailbox import Mailbox, Outcome
+from .fallback_queue import FallbackQueue, Outcome
 
 logger = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ _ON_ITS_OWN = 5.0  # before asking whether the trouble is this outcome's alone
 _LAST_CHANCE = 10.0  # from the start of a shutdown, with both the database and the broker down
 
 
-class Keeper:
+class OutcomeWriter:
     def __init__(
         self,
         database: Database,
@@ -36,29 +36,29 @@ class Keeper:
         recorder: Recorder,
         chords: ChordStore,
         counting: Counting,
-        mailbox: Mailbox,
+        fallback_queue: FallbackQueue,
     ) -> None:
         self._database = database
         self._retrier = retrier
         self._recorder = recorder
         self._chords = chords
         self._counting = counting
-        self._mailbox = mailbox
+        self._fallback_queue = fallback_queue
 
     def save(self, outcome: Outcome, is_late: bool = False) -> None:
         """One attempt at storing it and counting it for its chord."""
         row, chord_id, counted = outcome.row, outcome.chord_id, None
         if outcome.is_stored:
-            along = self._chords.counting(chord_id, row) if chord_id else None
-            counted = self._recorder.outcome(row, outcome.date if is_late else None, along)
+            extra_update = self._chords.counting(chord_id, row) if chord_id else None
+            counted = self._recorder.outcome(row, outcome.date if is_late else None, extra_update)
         if chord_id and not counted:
             self._counting.count(chord_id, row, outcome.chord_index)
 
-    def keep(self, outcome: Outcome) -> bool:
+    def write(self, outcome: Outcome) -> bool:
         """True once the database has it, and False if the broker has. A client gets the error."""
         save, wrap = partial(self.save, outcome), partial(store_error, outcome.row)
         if role() is Role.CLIENT:
-            self._retrier.call(save, self._retrier.for_outcome, wrap)
+            self._retrier.call(save, self._retrier.outage_limit, wrap)
             return True
         try:
             while (error := self._try(outcome)) is not None:
@@ -80,15 +80,15 @@ class Keeper:
         # In halves again, and without a deadline for the errbacks, which may take their time.
         seconds = min(_ON_ITS_OWN, min(time_limits.seconds_left()) / 2)
         try:
-            self._retrier.call(work, self._retrier.brief.at_most(seconds))
+            self._retrier.call(work, self._retrier.short_limit.at_most(seconds))
         except (SQLAlchemyError, SchemaError, OSError) as error:
             logger.warning("A chord is left to the sweep: %s", describe(error))
 
     def _try(self, outcome: Outcome) -> Exception | None:
         """Go on for as long as is allowed. Returns the last error, unless the outcome caused it."""
-        started, patience = now(), self._retrier.for_outcome
-        if started < self._mailbox.last_needed + _HASTE:
-            patience = Patience(_MOMENT, retries=0)
+        started, patience = now(), self._retrier.outage_limit
+        if started < self._fallback_queue.last_needed + _HASTE:
+            patience = RetryLimit(_MOMENT, retries=0)
         # Half, so that the broker has its turn before a time limit strikes.
         seconds = min(
             max(patience.seconds, _MOMENT), max(min(time_limits.seconds_left()) / 2, 0.25)
@@ -120,14 +120,17 @@ class Keeper:
     def is_its_own_fault(self, error: Exception) -> bool:
         """Whether the value or the statement caused it, so that no later try could succeed."""
         if isinstance(error, DBAPIError):
-            return self._database.dialect.classify(error) in (Fault.PERMANENT, Fault.TOO_LARGE)
+            return self._database.dialect.classify(error) in (
+                ErrorKind.PERMANENT,
+                ErrorKind.TOO_LARGE,
+            )
         return isinstance(error, EncodeError | StatementError)
 
     def _hand_over(self, outcome: Outcome, cause: BaseException) -> bool:
-        is_news = now() > self._mailbox.last_needed + _HASTE
-        self._mailbox.last_needed = now()
+        is_news = now() > self._fallback_queue.last_needed + _HASTE
+        self._fallback_queue.last_needed = now()
         try:
-            self._mailbox.send(outcome)
+            self._fallback_queue.send(outcome)
         except Exception as error:  # each transport has errors of its own
             level = logging.ERROR if is_news else logging.DEBUG
             logger.log(level, "The broker cannot take the %s either: %s", outcome, describe(error))
