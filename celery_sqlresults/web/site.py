@@ -18,6 +18,7 @@ from ..operations.monitor import Monitor, monitor_for
 from . import safety, text
 from .actions import Actions
 from .metrics import exposition
+from .overview import overview_page
 from .pages import Pages
 
 
@@ -40,7 +41,7 @@ def wsgi_app(app: Celery, *, authorize: safety.Authorize, read_only: bool = Fals
     _furnish_templates(site, monitor, read_only)
 
     pages = Pages(monitor)
-    site.get("/")(pages.overview)
+    site.add_url_rule("/", "overview", partial(overview_page, monitor))
     site.get("/tasks")(pages.tasks)
     site.get("/tasks/<id:id>")(pages.task)
     site.get("/chords")(pages.chords)
