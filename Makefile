@@ -11,10 +11,15 @@ unexport PYTHONDONTWRITEBYTECODE
 RELEASES = $(foreach release,5.5 5.6 5.7,$(VENV)/celery/$(release))
 # Outside the project: run as root, the servers switch to a user who may not be let into it.
 SERVERS ?= /var/tmp/celery-sqlresults-servers
+RABBITMQ4 = $(SERVERS)/rabbitmq/bin
+# The libraries whose private names or unstated behaviour the package relies on.
+PRERELEASES = celery kombu billiard vine sqlalchemy alembic psycopg psycopg-binary \
+  psycopg2-binary pymysql pg8000
 # Runs of neighbouring tests share their workers and servers, so each process gets a whole run.
 PYTEST = $(BIN)/python -m pytest -n 4 --dist worksteal
 
-.PHONY: demo browse test test-servers test-environment servers lint bench soak
+.PHONY: demo browse test test-quick test-servers test-prereleases test-environment servers
+.PHONY: lint bench soak
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py
@@ -27,7 +32,19 @@ test-environment: $(VENV)/.test $(VENV)/.batches $(RELEASES)
 test: test-environment
 	$(PYTEST) $(ARGS)
 
-servers: $(SERVERS)/mysql/bin/mysqld $(SERVERS)/pg18/bin/postgres
+test-quick: $(VENV)/.test
+	TEST_KINDS=sqlite $(PYTEST) -m 'not (server or worker or slow)' $(ARGS)
+
+# In an environment of its own. Celery and SQLAlchemy are upgraded past the caps in pyproject.toml,
+# since this is how to learn whether those can be raised.
+test-prereleases: VENV = .venv-prereleases
+test-prereleases:
+	$(MAKE) VENV=$(VENV) DRIVERS=psycopg,psycopg2 test-environment
+	$(PIP) --upgrade --pre --no-warn-conflicts $(PRERELEASES)
+	$(BIN)/python -m pip list --format freeze | grep -i $(PRERELEASES:%=-e '^%==')
+	$(PYTEST) $(ARGS)
+
+servers: $(SERVERS)/mysql/bin/mysqld $(SERVERS)/pg18/bin/postgres $(RABBITMQ4)/rabbitmq-server
 
 test-servers: test-environment servers
 	TEST_KINDS=mysql,pg18 TEST_MYSQL=$(SERVERS)/mysql/bin TEST_PG18=$(SERVERS)/pg18/bin \
@@ -77,3 +94,6 @@ $(SERVERS)/mysql/bin/mysqld:
 
 $(SERVERS)/pg18/bin/postgres:
 	$(CONDA) $(SERVERS)/pg18 'postgresql=18'
+
+$(RABBITMQ4)/rabbitmq-server:
+	$(CONDA) $(SERVERS)/rabbitmq 'rabbitmq-server=4'

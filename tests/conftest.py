@@ -26,19 +26,40 @@ from .support.fleet import Fleet
 from .support.members import has_worker
 from .support.servers import wait_until
 
-# The core of the suite, as parts of tests' ids: what the further kinds run unless they are chosen.
-CORE = ("test_results.py", "body_runs_once", "bad_member", "test_expiry.py", "read_as_before")
+# A test gets these markers from the fixtures that it uses, and one for its kind of database.
+MARKED_BY_FIXTURES = {
+    "worker": {"make_fleet", "shared_fleet"},
+    "server": {"private", "coordinator", "own_cluster"},
+}
 
 
 def is_core(node):
+    """Whether the further kinds run a test by default: it is marked so, or names one of them."""
     on = node.get_closest_marker("on")
-    is_marked = node.get_closest_marker("core") or (on and FAMILIES.keys() & on.args)
-    return bool(is_marked) or any(part in node.nodeid for part in CORE)
+    return bool(node.get_closest_marker("core") or (on and FAMILIES.keys() & on.args))
+
+
+def derived_markers(item):
+    for marker, fixtures in MARKED_BY_FIXTURES.items():
+        if fixtures & set(item.fixturenames):
+            yield marker
+    if is_core(item):
+        yield "core"
+    if kind := kind_of(item):
+        yield kind
+        if kind != "sqlite":
+            yield "server"
+
+
+def kind_of(item):
+    return item.callspec.params["kind"] if "kind" in item.fixturenames else None
 
 
 def pytest_configure(config):
     if unknown := set(CHOSEN) - {*KINDS, *FAMILIES}:
         raise pytest.UsageError(f"TEST_KINDS has {unknown}; choose from {(*KINDS, *FAMILIES)}")
+    for name in (*KINDS, *FAMILIES):
+        config.addinivalue_line("markers", f"{name}: runs on this kind of database (derived)")
     config.add_cleanup(stop_servers)
 
 
@@ -59,9 +80,9 @@ def pytest_generate_tests(metafunc):
 def pytest_collection_modifyitems(config, items):
     left_out = []
     for item in items:
-        if is_core(item):
-            item.add_marker("core")
-        if CHOSEN and "kind" in item.fixturenames and item.callspec.params["kind"] not in CHOSEN:
+        for marker in derived_markers(item):
+            item.add_marker(marker)
+        if CHOSEN and kind_of(item) not in (None, *CHOSEN):
             left_out.append(item)
     config.hook.pytest_deselected(items=left_out)
     items[:] = [item for item in items if item not in left_out]

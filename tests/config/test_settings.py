@@ -12,6 +12,8 @@ from celery_sqlresults.config import urls
 from celery_sqlresults.config.settings import Settings
 from tests.conftest import app_for
 
+pytestmark = pytest.mark.oldest
+
 
 def read(namespace=None, **conf):
     app = Celery(set_as_current=False)

@@ -15,6 +15,8 @@ from tests.conftest import app_for
 from tests.fixtures.load import load
 from tests.support.servers import wait_until
 
+pytestmark = pytest.mark.core
+
 HOUR = 3600
 
 

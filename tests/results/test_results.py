@@ -22,6 +22,8 @@ from tests.conftest import app_for
 from tests.support.databases import KINDS
 from tests.support.servers import MariaDB, Postgres
 
+pytestmark = [pytest.mark.core, pytest.mark.oldest]
+
 
 def request(**fields):
     return Context(

@@ -18,9 +18,13 @@ pytestmark = pytest.mark.usefixtures("not_distributed")
 REAL = ("sqlite", "postgresql", "mariadb")
 
 
+@pytest.mark.core
 @pytest.mark.on(*REAL)
 @pytest.mark.parametrize("variant", VARIANTS)
-@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.parametrize(
+    "release",
+    [pytest.param(each, marks=[pytest.mark.oldest] * (each == "5.5")) for each in RELEASES],
+)
 def test_celerys_tables_read_as_before(database, make_app, release, variant):
     before = load(database, release, variant)
     app = make_app(**VARIANTS[variant])
