@@ -6,17 +6,15 @@ import os
 import signal
 import subprocess
 import sys
-import uuid
 from pathlib import Path
 from types import SimpleNamespace
 
 import psutil
 
-from examples import folder_broker
-
 from . import released, workload
-from .databases import RABBITMQ, REDIS, is_listening, require
+from .databases import REDIS, is_listening, require
 from .servers import wait_until
+from .transports import TRANSPORTS
 from .workload import make_app
 
 ROOT = Path(__file__).parents[2]
@@ -37,12 +35,15 @@ def celery(*arguments, env=None, **options):
 
 
 class Fleet:
-    def __init__(self, url, folder, generic=False, rabbitmq=False, **conf):
+    """A client app and its workers. `broker` is a name in `transports.TRANSPORTS`."""
+
+    def __init__(self, url, folder, generic=False, rabbitmq=False, broker=None, **conf):
         self.folder = folder
         self._processes = []
-        self._prefix = f"sqlresults-{uuid.uuid4().hex}:"
+        usual = "redis" if is_listening(REDIS) else "folder"
+        self.broker = TRANSPORTS[broker or ("rabbitmq" if rabbitmq else usual)](folder)
         self.conf = {
-            **(self._rabbitmq() if rabbitmq else self._broker()),
+            **self.broker.conf,
             "result_backend": f"sqlresults+{url}",
             "test_folder": str(folder),
             "test_generic": generic,
@@ -51,21 +52,6 @@ class Fleet:
         }
         self.app = make_app(self.conf)
         self.tasks = SimpleNamespace(**self.app.tasks)
-
-    def _rabbitmq(self):
-        require(is_listening(RABBITMQ), "RabbitMQ")
-        return {
-            "broker_url": RABBITMQ,
-            "task_default_queue": self._prefix.rstrip(":"),
-            "worker_enable_remote_control": False,
-        }
-
-    def _broker(self):
-        if is_listening(REDIS):
-            options = {"global_keyprefix": self._prefix, "polling_interval": 0.2}
-            return {"broker_url": REDIS, "broker_transport_options": options}
-        (queue := self.folder / "broker").mkdir()
-        return folder_broker.settings(queue)
 
     def __enter__(self):
         return self
@@ -76,28 +62,23 @@ class Fleet:
                 os.killpg(process.pid, signal.SIGKILL)
             process.wait()
         print(self.log()[-6000:])  # pytest shows it if the test failed
-        if self.conf["broker_url"] == RABBITMQ:
-            self._delete_queues()
+        self.broker.clean_up(self._queues())
         self.app.close()
-        if is_listening(REDIS):
-            import redis
 
-            with redis.Redis.from_url(REDIS) as client:
-                for key in client.scan_iter(self._prefix + "*", 1000):
-                    client.delete(key)
+    def _queues(self):
+        yield self.app.conf.task_default_queue
+        if self.conf["result_backend"].startswith("sqlresults+"):
+            yield self.fallback_queue
 
-    def _delete_queues(self):
-        with self.app.connection_for_write() as connection:
-            channel, name = connection.default_channel, self.conf["task_default_queue"]
-            channel.exchange_delete(name)
-            for queue in (name, self.app.backend.services.fallback_queue.queue.name):
-                channel.queue_delete(queue)
+    @property
+    def fallback_queue(self):
+        """The name of the queue in which the broker keeps outcomes."""
+        queue = self.app.backend.services.fallback_queue
+        return queue.name if hasattr(queue, "name") else queue.queue.name
 
     def kept(self):
         """How many outcomes are waiting in the broker."""
-        fallback_queue = self.app.backend.services.fallback_queue
-        with fallback_queue.connected() as connection:
-            return fallback_queue.queue(connection).queue_declare().message_count
+        return self.broker.count(self.app, self.fallback_queue)
 
     def wait_logged(self, words, count=1):
         wait_until(lambda: self.log().count(words) >= count, f"{count} of {words!r} in the log")

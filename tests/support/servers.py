@@ -250,6 +250,9 @@ class Server:
         self._own(path)
         return path
 
+    def _environment(self):
+        return {}
+
     def _spawn(self, name, *arguments):
         binary = find_binary(name, self.folder() if name in self.binaries else None)
         if binary is None:
@@ -260,6 +263,7 @@ class Server:
             "HOME": str(self.directory),
             "TMPDIR": str(self.directory),
             "LC_ALL": "C",
+            **self._environment(),
         }
         with open(self.directory / "log", "ab") as log:
             return subprocess.Popen(
