@@ -1,19 +1,15 @@
 """The pages that only read."""
 
-from datetime import timedelta
-
 from celery import states
 from flask import abort, redirect, render_template, request
 from flask.typing import ResponseReturnValue
 
 from .. import operations
-from ..models import utcnow
 from ..operations import FilterError
 from ..operations.members import states_of, stored_members
 from ..operations.metrics import count_chords
 from ..operations.monitor import Monitor
-from ..operations.overview import WINDOWS
-from . import chart, forms
+from . import forms
 from .text import link, link_to
 
 # In bytes. A larger value is left in the database.
@@ -28,25 +24,6 @@ _MISSING = (
 class Pages:
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
-
-    def overview(self) -> ResponseReturnValue:
-        window = request.args.get("window", "").strip().lower() or "day"
-        if window not in WINDOWS:
-            abort(400, f"The window is one of {', '.join(WINDOWS)}, not {window!r}.")
-        services = self._monitor.reach()
-        overview, findings = self._monitor.overview(window)
-        page = render_template(
-            "overview.html",
-            window=window,
-            windows=WINDOWS,
-            overview=overview,
-            is_old=overview and utcnow() - overview.as_of > timedelta(seconds=10),
-            chart=overview and chart.draw(overview.periods),
-            chords=operations.open_chords(services, limit=5),
-            chord_count=count_chords(services),
-            findings=findings,
-        )
-        return page, {"Refresh": "1"} if overview and not overview.is_whole else {}
 
     def tasks(self) -> ResponseReturnValue:
         services, after = self._monitor.reach(), request.args.get("after") or None
