@@ -26,11 +26,22 @@ from .encoding.metas import Decoder, Row, provenance, task_meta
 
 M = TypeVar("M", bound="Model")
 
-# What light_0003 adds. The backend works without them, and so that users' queries do too, they
-# are in the models' tables but are not mapped.
+# What light_0003 and light_0004 add. The backend works without them, and so that users' queries
+# do too, they are in the models' tables but are not mapped.
 OPTIONAL_COLUMNS = frozenset(
-    ("expires_after", "exc_type", "date_described", "kwargs_digest", "args_masked", "kwargs_masked")
+    (
+        "expires_after",
+        "exc_type",
+        "date_described",
+        "kwargs_digest",
+        "args_masked",
+        "kwargs_masked",
+        "message",
+        "message_checksum",
+    )
 )
+# In the members table, the `awaited_by` of one row for each failed chord: see chords/failed.py.
+FAILED_CHORD = "(failed chord)"
 
 _variants: dict[object, Any] = {}
 
@@ -139,7 +150,8 @@ class Model:
         return instance
 
     def _as_row(self) -> Row:
-        return cast(Row, {key: getattr(self, key, None) for key in (*self._columns, "damaged")})
+        keys = (*self._columns, "damaged", "omitted")
+        return cast(Row, {key: getattr(self, key, None) for key in keys})
 
     @staticmethod
     def _decode(payload: bytes, content_type: str | None) -> Any:
@@ -206,6 +218,10 @@ class TaskExtended(Task):
     # The caller's argsrepr and kwargsrepr, where they differ from the arguments.
     args_masked = sa.Column(Blob)
     kwargs_masked = sa.Column(Blob)
+    # What is needed to send a failed task again. Other writers leave it stale, so it counts only
+    # while the checksum is that of the row's request: see results/messages.py.
+    message = sa.Column(Blob)
+    message_checksum = sa.Column(sa.Integer)
 
 
 class TaskSet(Model):
@@ -310,5 +326,5 @@ class OwnTables:
     def delete_chord(self, connection: sa.Connection, chord_id: str) -> bool:
         """In a transaction, or the members could outlive it."""
         deleted = connection.execute(sa.delete(self.chords).filter_by(chord_id=chord_id))
-        connection.execute(sa.delete(self.members).filter_by(chord_id=chord_id))
-        return bool(deleted.rowcount)
+        emptied = connection.execute(sa.delete(self.members).filter_by(chord_id=chord_id))
+        return bool(deleted.rowcount or emptied.rowcount)

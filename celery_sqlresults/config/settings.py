@@ -31,6 +31,7 @@ class Settings:
     pool_reaping_frequency: float = 60.0
 
     extended: bool = False
+    keep_messages: bool = True
     track_sent: bool = False
     serializer: str = "json"
     accept: tuple[str, ...] | None = ("json",)
@@ -48,6 +49,11 @@ class Settings:
     max_retries: float | None = None
     base_sleep_ms: float = 25
     max_sleep_ms: float = 2000
+
+    @property
+    def can_resume(self) -> bool:
+        """Whether failed tasks keep their messages, and failed chords their members."""
+        return self.extended and self.keep_messages
 
     @classmethod
     def read(cls, conf: Conf, **overrides: object) -> "Settings":
@@ -115,6 +121,7 @@ _FIELDS: dict[str, tuple[str, Parse]] = {
     "pool_idle_timeout": ("database_pool_idle_timeout", values.lifetime),
     "pool_reaping_frequency": ("database_pool_reaping_frequency", values.period),
     "extended": ("result_extended", values.flag),
+    "keep_messages": ("database_keep_messages", values.flag),
     "track_sent": ("database_track_sent", values.flag),
     "serializer": ("result_serializer", values.serializer),
     "accept": ("result_accept_content", values.content_types),

@@ -52,6 +52,9 @@ class Row(_Plain, total=False):
     date_described: datetime | None
     args_masked: bytes | None
     kwargs_masked: bytes | None
+    message: bytes | None
+    message_checksum: int | None
+    omitted: dict[str, int]  # no column: the sizes of the values that were too large to fetch
     damaged: str | None  # no column: why some were left out, if the driver could not read them
 
 
@@ -78,7 +81,8 @@ def provenance(row: Row) -> tuple[str | None, datetime | None]:
     if done == written or abs((written - done.replace(tzinfo=None)).total_seconds()) < 1:
         if row.get("checksum") is None:  # it had no date, and expiry gave it one
             return None, None
-        if row["checksum"] == checksum(row.get("status"), row.get("result")):
+        cannot_compare = "result" in (row.get("omitted") or ())
+        if cannot_compare or row["checksum"] == checksum(row.get("status"), row.get("result")):
             return row.get("content_type"), written
     return None, done
 

@@ -13,7 +13,7 @@ from celery import states
 from ..config import Settings
 from ..db.dialects.generic import Dialect, Expression
 from ..db.retry import RetryFunction
-from ..models import utcnow
+from ..models import FAILED_CHORD, utcnow
 from ..schema.revisions import INDEXES, LIFETIMES
 from .store import ResultTable, Store, chunks
 
@@ -40,6 +40,13 @@ class Lifetimes:
     @classmethod
     def of(cls, settings: Settings) -> "Lifetimes":
         return cls(settings.expires, settings.failure_expires, settings.chord_expires)
+
+    def seconds_for(self, state: str | None, own: float | None) -> float | None:
+        """The lifetime of a row, given its task's `own`. None or 0 is for ever."""
+        if own is not None:
+            return own
+        is_set_apart = state == states.FAILURE and self.failures is not None
+        return self.failures if is_set_apart else self.results
 
 
 @dataclass(frozen=True)
@@ -85,8 +92,7 @@ class Expiry:
             (each.label, sa.select(each.rows.table.c.id).where(each.expired))
             for each in self._retry(self._passes)
         ]
-        if (stale_chords := self._stale_chords()) is not None:
-            queries.append(("chords", stale_chords))
+        queries += [("chords", query) for query in self._expired_chords()]
         for label, query in queries:
             total = sa.select(sa.func.count()).select_from(query.limit(at_most).subquery())
             counts[label] += self._fetch(total)[0][0]
@@ -191,25 +197,29 @@ class Expiry:
                 self._run(methodcaller("execute", stamp, {"ids": ids}))
             after = columns.id > found[-1][0]
 
-    def _stale_chords(self) -> sa.Select[Any] | None:
+    def _expired_chords(self) -> Iterator[sa.Select[Any]]:
+        """Queries for the ids of abandoned open chords, and of failed ones."""
+        chords, members = self._store.schema.own.chords.c, self._store.schema.own.members.c
         results, seconds = self._lifetimes.results, self._lifetimes.chords
         if seconds is None and results:
             seconds = max(results, SHORTEST_CHORD_LIFE)
-        if not seconds:
-            return None
-        cutoff = self.cutoff(seconds)
-        chords, members = self._store.schema.own.chords, self._store.schema.own.members
-        active = sa.exists().where(
-            members.c.chord_id == chords.c.chord_id, members.c.date_done >= cutoff
-        )
-        return sa.select(chords.c.chord_id).where(chords.c.date_created < cutoff, ~active)
+        if seconds:
+            cutoff = self.cutoff(seconds)
+            is_active = sa.exists().where(
+                members.chord_id == chords.chord_id, members.date_done >= cutoff
+            )
+            yield sa.select(chords.chord_id).where(chords.date_created < cutoff, ~is_active)
+        # A failed chord lasts as long as the failure of its body.
+        if seconds := self._lifetimes.seconds_for(states.FAILURE, None):
+            is_expired = members.date_done < self.cutoff(seconds)
+            yield sa.select(members.chord_id).where(members.awaited_by == FAILED_CHORD, is_expired)
 
     def _delete_chords(self) -> int:
-        if (stale := self._stale_chords()) is None:
-            return 0
         own, deleted = self._store.schema.own, 0
-        while found := self._fetch(stale.limit(100)):
-            for (chord_id,) in found:
-                delete = partial(own.delete_chord, chord_id=chord_id)
-                deleted += self._retry(partial(self._store.database.run, delete, transaction=True))
+        for expired in self._expired_chords():
+            while found := self._fetch(expired.limit(100)):
+                for (chord_id,) in found:
+                    delete = partial(own.delete_chord, chord_id=chord_id)
+                    run = partial(self._store.database.run, delete, transaction=True)
+                    deleted += self._retry(run)
         return deleted

@@ -3,8 +3,13 @@
 Their ids sort in the order of their branch, so a newer release's are understood too.
 """
 
-TABLES, COLUMNS, DETAILS = "light_0001", "light_0002", "light_0003"
-INDEXES, WIDTHS, LIFETIMES = "heavy_0001", "heavy_0002", "heavy_0003"
+TABLES = "light_0001"
+COLUMNS = "light_0002"
+DETAILS = "light_0003"
+MESSAGES = "light_0004"
+INDEXES = "heavy_0001"
+WIDTHS = "heavy_0002"
+LIFETIMES = "heavy_0003"
 
-LIGHT = (TABLES, COLUMNS, DETAILS)
+LIGHT = (TABLES, COLUMNS, DETAILS, MESSAGES)
 HEAVY = (INDEXES, WIDTHS, LIFETIMES)

@@ -1,0 +1,30 @@
+"""Add nullable columns for the message of a task that failed, so that it can be sent again."""
+
+from typing import Any
+
+import sqlalchemy as sa
+from alembic import op
+
+from celery_sqlresults.db.dialects.types import Blob
+from celery_sqlresults.errors import SchemaError
+from celery_sqlresults.schema.catalog import Catalog
+
+revision = "light_0004"
+down_revision = "light_0003"
+
+LOCKS = {"other": "Locks the task table for an instant, and gives way if it is busy."}
+
+COLUMNS: dict[str, Any] = {"message": Blob, "message_checksum": sa.Integer}
+
+
+def upgrade() -> None:
+    catalog = Catalog.current()
+    ref = catalog.names.task
+    present = catalog.columns(ref)
+    for name, kind in COLUMNS.items():
+        if name not in present:
+            op.add_column(ref.name, sa.Column(name, kind), schema=ref.schema)
+
+
+def downgrade() -> None:
+    raise SchemaError("There is no downgrade. To go back, change the URL to db+ again.")
