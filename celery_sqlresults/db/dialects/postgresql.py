@@ -110,7 +110,7 @@ class PostgreSQL(ServerDialect):
         delete = sa.delete(order.table).where(ctid == sa.any_(addresses), where.is_(sa.true()))
         gone = delete.returning(sa.null()).cte()
         deleted = sa.select(sa.func.count()).select_from(gone).scalar_subquery()
-        summary = sa.select(sa.func.count(), deleted, sa.func.max(found.c.ref))
+        summary = sa.select(sa.func.count(), deleted, sa.func.max(found.c.place))
         return Batch(*connection.execute(summary).one())
 
 
