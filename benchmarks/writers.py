@@ -7,6 +7,8 @@ import time
 
 from celery.app.task import Context
 
+from tests.support.members import note_worker
+
 from .common import app_for, new_id, print_row, scratch, timed
 
 WRITERS, SECONDS, ROUNDS = 32, 3, 5
@@ -45,7 +47,7 @@ def member_cost(app, size):
     chord_id, ids, body = new_id(), [new_id() for _ in range(size)], app.signature("body")
 
     def run():
-        app.backend.services.presence.announce()  # as a worker would
+        note_worker(app)
         app.backend.apply_chord((chord_id, list(map(app.AsyncResult, ids))), body)
         for task_id in ids:
             app.backend.mark_as_done(task_id, 1, Context(id=task_id, group=chord_id, chord=body))

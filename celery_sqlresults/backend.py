@@ -21,7 +21,7 @@ from kombu.exceptions import EncodeError
 from kombu.utils.encoding import ensure_bytes
 from sqlalchemy.orm import Session
 
-from .chords import Unrolling
+from .chords import Chords
 from .config import Names, Settings, urls
 from .db import Retry, retry
 from .encoding import Codec, Meta, Row, checked_key, storable_text
@@ -38,7 +38,7 @@ from .session import SessionManager
 from .waiting import Options, celery_results
 from .waiting.deadlines import on_event_loop
 from .waiting.joining import OnMessage, leaves
-from .worker import polling, signals  # noqa: F401 - the latter connects itself
+from .worker import signals  # noqa: F401 - it connects itself
 
 logger = logging.getLogger(__name__)
 
@@ -138,6 +138,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
                 own_way_of_reading=self.get_task_meta if reads_its_own_way else None,
                 fail_body=self.chord_error_from_stack,
                 fail_task=self.mark_as_failure,
+                send_polling_task=self.fallback_chord_unlock,
             )
             retry_hooks = retry.RetryHooks(
                 self.exception_safe_to_retry, self.on_backend_retryable_error, self.always_retry
@@ -504,22 +505,17 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         **kwargs: object,
     ) -> None:
         chord_id, results = header_result_args[0], header_result_args[1]
-
-        def send_polling_task(header: Sequence[ResultBase]) -> None:
-            options = {**kwargs, "countdown": None, polling.MARK: True}
-            self.fallback_chord_unlock(self.app.GroupResult(chord_id, header), body, **options)
-
-        self.services.opening.open(str(chord_id), results, body, send_polling_task)
+        self.services.chords.open(str(chord_id), results, body, kwargs)
 
     def add_pending_result(self, result: AsyncResult, weak: bool = False) -> AsyncResult:
-        Unrolling.sent(result.id)  # Celery calls this for each task of a group that it has sent
+        Chords.task_sent(result.id)  # Celery calls this for each task of a group that it has sent
         return result
 
     def set_chord_size(self, group_id: object, chord_size: int) -> None:
-        Unrolling.end(str(group_id))  # and this just before it sends the last
+        Chords.header_exhausted(str(group_id))  # and this just before it sends the last
 
     def add_to_chord(self, chord_id: object, result: ResultBase) -> None:
-        self.services.opening.add(str(chord_id), [leaf.id for leaf in leaves(result)])
+        self.services.chords.add(str(chord_id), [leaf.id for leaf in leaves(result)])
 
     def on_chord_part_return(
         self, request: Context, state: str, result: object, **kwargs: object
@@ -540,9 +536,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
                 Outcome(row, utcnow(), False, chord_id, index)
             )
         if is_counted:  # or else the broker has it, and whoever stores it will look
-            services.outcome_writer.end_chord(
-                partial(services.ending.if_complete, chord_id, request.chord)
-            )
+            services.chords.member_counted(chord_id, request.chord)
 
     # Expiry
 

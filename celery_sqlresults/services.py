@@ -7,8 +7,7 @@ from typing import TypeVar
 import sqlalchemy as sa
 from celery import Celery
 
-from .chords import Bodies, ChordStore, Counting, Ending, Opening, Presence, Sweeper
-from .chords.claims import Claims
+from .chords import Chords
 from .config import Settings
 from .db import Database, Retrier
 from .db.retry import RetryHooks
@@ -64,12 +63,16 @@ class Services:
         return Waits(self.store, self.retrier, self.watcher, self.reader)
 
     @cached_property
-    def chord_rows(self) -> ChordStore:
-        return self._shared(ChordStore, lambda: ChordStore(self.store))
-
-    @cached_property
-    def presence(self) -> Presence:
-        return self._shared((Presence, self.app), lambda: Presence(self.app, self.store))
+    def chords(self) -> Chords:
+        return Chords(
+            self.app,
+            self.store,
+            self.retrier,
+            self.reader,
+            self.recorder,
+            self._hooks,
+            keeps_failed=self.settings.can_resume,
+        )
 
     @cached_property
     def fallback_queue(self) -> FallbackQueue:
@@ -77,27 +80,9 @@ class Services:
         return self._shared((FallbackQueue, self.app), lambda: FallbackQueue(self.app, name, table))
 
     @cached_property
-    def _bodies(self) -> Bodies:
-        return Bodies(self.app, self.fallback_queue.works)
-
-    @cached_property
-    def opening(self) -> Opening:
-        return Opening(self.chord_rows, self._bodies, self.presence, self.retrier)
-
-    @cached_property
-    def ending(self) -> Ending:
-        claims = self._shared(Claims, lambda: Claims(self.chord_rows))
-        return Ending(self.store, self.chord_rows, claims, self._bodies, self.reader, self._hooks)
-
-    @cached_property
-    def counting(self) -> Counting:
-        return Counting(self.store, self.chord_rows, self.recorder, self.ending)
-
-    @cached_property
     def outcome_writer(self) -> OutcomeWriter:
-        chords = self.chord_rows, self.counting
         return OutcomeWriter(
-            self.database, self.retrier, self.recorder, *chords, self.fallback_queue
+            self.database, self.retrier, self.recorder, self.chords, self.fallback_queue
         )
 
     @cached_property
@@ -106,13 +91,8 @@ class Services:
         return self.process.shared(Outbox, lambda: Outbox("outbox", _MAIN_LOOP_PATIENCE))
 
     @cached_property
-    def sweeper(self) -> Sweeper:
-        chords = self.chord_rows, self.counting, self.presence
-        return Sweeper(self.app, self.database, self.retrier, *chords)
-
-    @cached_property
     def fallback_consumer(self) -> FallbackConsumer:
-        outcomes = self.fallback_queue, self.outcome_writer, self.recorder, self.ending
+        outcomes = self.fallback_queue, self.outcome_writer, self.recorder, self.chords
         return FallbackConsumer(self.app, self.settings, self.database, self.retrier, *outcomes)
 
     def expiry(self, lifetimes: Lifetimes | None = None) -> Expiry:

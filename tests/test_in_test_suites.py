@@ -114,7 +114,7 @@ def is_sweeping():
     return any("sweeper" in thread.name for thread in threading.enumerate())
 
 with worker.start_worker(app, ping_task_timeout=60):
-    while not app.backend.services.presence.has_worker():
+    while app.backend.services.chords.rollout.needs_polling():
         time.sleep(0.05)
     print(*chord([grow.s()], echo.s())().get(timeout=60), is_sweeping(), file=sys.__stdout__)
 while is_sweeping():

@@ -1,6 +1,6 @@
-"""A chord's header as it is stored, and the tasks in its body."""
+"""Walking a chord's header, as it is stored, and the signatures in its body."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from celery.canvas import Signature
@@ -9,9 +9,11 @@ from celery.canvas import Signature
 # which is ((id, parent), members), with members None for a task.
 Node = Any
 
-# Members that are no task, and keep a chord open: while its generator is still being unrolled,
-# and while Celery's polling task has the right to end it.
-UNROLLING, POLLED = "(rest of the header)", "(polling task)"
+# Members that are no task, and only keep a chord open.
+UNROLLING = "(rest of the header)"  # while its generator has more to give
+POLLED = "(polling task)"  # while Celery's polling task alone may end it
+
+_COMPOSITES = ("chain", "group", "chord")
 
 
 def task_nodes(nodes: list[Node]) -> Iterator[Node]:
@@ -23,7 +25,7 @@ def node_id(node: Node) -> str:
     return str(node[0][0])
 
 
-def members(
+def earlier_steps(
     nodes: list[Node], before: tuple[str, ...] = ()
 ) -> Iterator[tuple[str, tuple[str, ...]]]:
     """Each task's id, with those of the steps whose failure would keep it from being sent."""
@@ -35,7 +37,7 @@ def members(
         if node[1] is None:
             yield node_id(node), tuple(steps)
         else:
-            yield from members(node[1], tuple(steps))
+            yield from earlier_steps(node[1], tuple(steps))
 
 
 def task_signatures(signature: Signature) -> Iterator[Signature]:
@@ -53,3 +55,26 @@ def task_options(signature: Signature) -> dict[str, dict[str, Any]]:
     """By id, for those tasks that have been given one."""
     options = (each["options"] for each in task_signatures(signature))
     return {str(each["task_id"]): each for each in options if each.get("task_id")}
+
+
+def first_tasks(signature: Signature) -> list[Signature]:
+    """Those that are published at once when the signature is sent, and get its arguments."""
+    if not isinstance(signature, Mapping):
+        return [task for each in signature for task in first_tasks(each)]
+    kind = signature.get("subtask_type")
+    if kind not in _COMPOSITES:
+        return [signature]
+    parts = signature["kwargs"]
+    if kind == "group":
+        return first_tasks(parts["tasks"])
+    steps = parts["tasks"] if kind == "chain" else [parts["header"], parts["body"] or []]
+    return next(filter(None, map(first_tasks, steps)), [])
+
+
+def enclosing_chords(signature: Signature) -> Iterator[str]:
+    """The ids of the chords that wait for any of these tasks, or for those chords' bodies."""
+    for task in task_signatures(signature):
+        options = task.get("options") or {}
+        if options.get("chord") and options.get("group_id"):
+            yield str(options["group_id"])
+            yield from enclosing_chords(options["chord"])

@@ -1,10 +1,10 @@
 """The statements on open chords and their members. Each is safe to repeat."""
 
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 from functools import partial
-from typing import TypedDict, cast
+from typing import Any, NamedTuple, TypedDict, cast
 
 import sqlalchemy as sa
 from celery import states
@@ -16,34 +16,60 @@ from ..models import utcnow
 from ..results.store import Store, chunks
 from ..results.writing import ExtraUpdate
 
+_NAMES_A_STATEMENT = 900  # under every database's limit on parameters
+
 
 class Chord(TypedDict, total=False):
+    """A chord's row."""
+
     chord_id: str
     header: bytes
     body: bytes
-    body_task: str
+    body_task: str | None  # the name of the body's task, and the mark of its broker
     content_type: str
     claim: str | None
     date_created: datetime
     date_due: datetime
 
 
-class Member(TypedDict):
+class OpenChord(NamedTuple):
+    """What the sweep needs of a chord to decide whether to check it."""
+
+    chord_id: str
+    body_task: str
+    claim: str | None
+    date_created: datetime
+    date_due: datetime
+
+
+class Member(NamedTuple):
+    """A member's row, without its copy of the value."""
+
     task_id: str
     awaited_by: str | None
     added: int | None
     status: str | None
-    result: bytes | None
-    content_type: str | None
-    date_done: datetime
+    date_done: datetime | None
     errbacks: str | None
+    size: int | None  # of the copy, in bytes
+
+
+class ResultState(NamedTuple):
+    """The state in a task's result row, and the time of the last write."""
+
+    status: str
+    date: datetime
+    is_ours: bool  # if db+ wrote it, the time may be in any zone
+
+    def has_failed_since(self, sent: datetime) -> bool:
+        """A failure from before the task was sent is an earlier run's, under the same id."""
+        return self.status in states.PROPAGATE_STATES and not (self.is_ours and self.date < sent)
+
+    def is_after(self, member: Member) -> bool:
+        return self.is_ours and member.date_done is not None and self.date > member.date_done
 
 
 _OUTCOME = ("status", "result", "content_type", "errbacks", "date_done")
-
-
-def _named(table: sa.Table, answer: StatementResult) -> list[dict[str, object]]:
-    return [dict(zip(table.c.keys(), row, strict=True)) for row in answer.rows]
 
 
 def _set(table: sa.Table, *names: str) -> dict[str, sa.BindParameter[object]]:
@@ -55,6 +81,8 @@ def _given(values: Mapping[str, object]) -> dict[str, object]:
 
 
 class ChordStore:
+    """The chords table and the members table."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
         self._chords = chords = store.schema.own.chords
@@ -64,7 +92,9 @@ class ChordStore:
         its_members = members.c.chord_id == chord
         compiled = partial(CompiledStatement, store.database)
         self._select_chord = compiled(sa.select(chords).where(this_chord))
-        self._select_members = compiled(sa.select(members).where(its_members))
+        details = [members.c[name] for name in Member._fields if name != "size"]
+        size = sa.func.length(members.c.result)
+        self._select_members = compiled(sa.select(*details, size).where(its_members))
         this_member = its_members & (members.c.task_id == sa.bindparam("member"))
         self._select_member = compiled(sa.select(members.c.task_id).where(this_member))
         self._remove = compiled(sa.delete(members).where(this_member))
@@ -76,12 +106,12 @@ class ChordStore:
         awaited = members.c.awaited_by
         first = sa.select(awaited).where(awaited >= chord).order_by(awaited).limit(1)
         self._select_complete = {
-            is_spread: compiled(
+            is_distributed: compiled(
                 sa.select(chords).where(
                     this_chord, sa.func.coalesce(query.scalar_subquery(), "") != chord
                 )
             )
-            for is_spread, query in {False: first, True: first.where(its_members)}.items()
+            for is_distributed, query in {False: first, True: first.where(its_members)}.items()
         }
         is_free = chords.c.claim.is_(None) | (chords.c.claim == sa.bindparam("its_claim"))
         claim = sa.update(chords).where(this_chord, is_free)
@@ -89,10 +119,10 @@ class ChordStore:
         # Where the dialect allows, these are one statement each in place of a transaction.
         opened = sa.insert(chords).values(_set(chords, *(set(chords.c.keys()) - {"claim"})))
         ids = sa.func.unnest(sa.bindparam("ids", type_=sa.ARRAY(sa.Text)))
-        enrol = sa.insert(members).from_select(
+        add_members = sa.insert(members).from_select(
             ["chord_id", "awaited_by", "task_id"], sa.select(chord, chord.label("again"), ids)
         )
-        self._open = compiled(enrol.add_cte(opened.cte()))
+        self._open = compiled(add_members.add_cte(opened.cte()))
         emptied = sa.delete(members).where(its_members).cte()
         self._delete = compiled(sa.delete(chords).where(this_chord).add_cte(emptied))
 
@@ -105,10 +135,10 @@ class ChordStore:
             CompiledStatement(self._store.database, statement, plain=False), **parameters
         )
 
-    def open(self, chord: Chord, task_ids: Collection[str], first_look: float) -> bool:
-        """False if this very chord is open already, in which case it keeps its count."""
+    def open(self, chord: Chord, task_ids: Collection[str], due_seconds: float) -> bool:
+        """False if this very chord is open already, in which case it keeps its successes."""
         chord_id, now = chord["chord_id"], utcnow()
-        row = {**chord, "date_created": now, "date_due": now + timedelta(seconds=first_look)}
+        row = {**chord, "date_created": now, "date_due": now + timedelta(seconds=due_seconds)}
 
         def insert(connection: sa.Connection) -> None:
             connection.execute(sa.insert(self._chords), row)
@@ -121,11 +151,24 @@ class ChordStore:
                 self._store.database.run(insert, transaction=True)
         except exc.IntegrityError:
             existing = self.chord(chord_id)
-            if existing is not None and existing["header"] == chord["header"]:
+            if (
+                existing is not None
+                and existing["header"] == chord["header"]
+                and existing["body_task"]
+            ):
+                self._await_failed_again(chord_id)
                 return False
             self.delete(chord_id)
             self._store.database.run(insert, transaction=True)
         return True
+
+    def _await_failed_again(self, chord_id: str) -> None:
+        members = self._members.c
+        failed = sa.update(self._members).where(
+            members.chord_id == chord_id, members.status.in_(states.PROPAGATE_STATES)
+        )
+        cleared = {**dict.fromkeys(_OUTCOME), "date_done": utcnow()}
+        self._run(failed.values(awaited_by=chord_id, **cleared))
 
     def _insert_members(
         self, connection: sa.Connection, chord_id: str, order: Mapping[str, int | None]
@@ -156,8 +199,8 @@ class ChordStore:
     def remove(self, chord_id: str, task_id: str) -> None:
         self._ask(self._remove, chord=chord_id, member=task_id)
 
-    def counting(self, chord_id: str, outcome: Row, errbacks: str | None = None) -> ExtraUpdate:
-        """Records a member's outcome. It changes no row for a stranger, or after a SUCCESS."""
+    def count_update(self, chord_id: str, outcome: Row, errbacks: str | None = None) -> ExtraUpdate:
+        """Records a member's outcome, unless it has succeeded before or is no member."""
         given = {**outcome, "errbacks": errbacks, "date_done": utcnow()}
         values = {f"its_{name}": given.get(name) for name in _OUTCOME}
         return ExtraUpdate(
@@ -165,31 +208,61 @@ class ChordStore:
         )
 
     def count(self, chord_id: str, outcome: Row, errbacks: str | None = None) -> bool:
-        parameters = self.counting(chord_id, outcome, errbacks).parameters
+        parameters = self.count_update(chord_id, outcome, errbacks).parameters
         return self._ask(self._count, **parameters).rowcount > 0
 
     def has_member(self, chord_id: str, task_id: str) -> bool:
         return bool(self._ask(self._select_member, chord=chord_id, member=task_id).rows)
 
-    def awaited(self, chord_id: str) -> set[str]:
-        query = sa.select(self._members.c.task_id).filter_by(chord_id=chord_id, awaited_by=chord_id)
-        return {row[0] for row in self._run(query).rows}
+    def awaited(self, chord_id: str) -> dict[str, datetime | None]:
+        """The members that have not returned, with the time at which one was sent again."""
+        query = sa.select(self._members.c.task_id, self._members.c.date_done)
+        found = self._run(query.filter_by(chord_id=chord_id, awaited_by=chord_id))
+        return {row[0]: row[1] for row in found.rows}
 
     def chord(self, chord_id: str, *, if_complete: bool = False) -> Chord | None:
         complete = self._select_complete[self._store.layout.distributed]
         found = self._ask(complete if if_complete else self._select_chord, chord=chord_id)
-        return cast(Chord | None, next(iter(_named(self._chords, found)), None))
+        if not found.rows:
+            return None
+        return cast(Chord, dict(zip(self._chords.c.keys(), found.rows[0], strict=True)))
 
     def members(self, chord_id: str) -> list[Member]:
-        found = self._ask(self._select_members, chord=chord_id)
-        return cast(list[Member], _named(self._members, found))
+        return [Member(*row) for row in self._ask(self._select_members, chord=chord_id).rows]
 
-    def claim(self, chord_id: str, token: str, lease: float) -> bool:
+    def copies(self, chord_id: str, task_ids: Collection[str]) -> Iterator[Sequence[Any]]:
+        """Each member's id, the copy of its value, and that copy's content type."""
+        members = self._members.c
+        if task_ids:
+            query = sa.select(members.task_id, members.result, members.content_type)
+            yield from self._among(query.filter_by(chord_id=chord_id), members.task_id, task_ids)
+
+    def result_states(self, task_ids: Collection[str]) -> dict[str, ResultState]:
+        """Of those tasks that have a result row. No value is read."""
+        if not task_ids:
+            return {}
+        tasks, wanted, found = self._store.tasks.table.c, set(task_ids), {}
+        query = sa.select(tasks.task_id, tasks.status, tasks.date_done, tasks.date_written)
+        for task_id, status, done, written in self._among(query, tasks.task_id, wanted):
+            # db+ leaves date_written as it was. On MySQL date_done holds whole seconds.
+            done = done.replace(tzinfo=None) if isinstance(done, datetime) else datetime.min
+            is_ours = written is not None and abs(written - done) < timedelta(seconds=1)
+            if task_id in wanted:  # an adopted table's collation may match other spellings
+                found[task_id] = ResultState(status, written if is_ours else done, is_ours)
+        return found
+
+    def _among(
+        self, query: sa.Select[Any], column: sa.ColumnElement[Any], values: Collection[str]
+    ) -> Iterator[Sequence[Any]]:
+        for part in chunks(list(values), _NAMES_A_STATEMENT):
+            among = self._store.dialect.among(column, "names")
+            yield from self._run(query.where(among), names=part).rows
+
+    def claim(self, chord_id: str, token: str, lease_seconds: float) -> bool:
         """Take the right to end the chord, or renew it."""
-        due = utcnow() + timedelta(seconds=lease)
-        return (
-            self._ask(self._claim, chord=chord_id, its_claim=token, its_date_due=due).rowcount > 0
-        )
+        due = utcnow() + timedelta(seconds=lease_seconds)
+        claimed = self._ask(self._claim, chord=chord_id, its_claim=token, its_date_due=due)
+        return claimed.rowcount > 0
 
     def delete(self, chord_id: str) -> None:
         if self._store.dialect.can_chain_writes:
@@ -198,23 +271,31 @@ class ChordStore:
             delete = partial(self._store.schema.own.delete_chord, chord_id=chord_id)
             self._store.database.run(delete, transaction=True)
 
-    def soonest_due(self, body_tasks: Sequence[str], limit: int) -> list[Chord]:
-        """Up to `limit` open chords, without header and body, for each few hundred names."""
-        chords, keys = self._chords, ("chord_id", "claim", "date_created", "date_due")
-        query = sa.select(*(chords.c[key] for key in keys))
-        query = query.where(self._store.dialect.among(chords.c.body_task, "names"))
-        query = query.order_by(chords.c.date_due).limit(limit)
-        rows = [
-            row for part in chunks(body_tasks, 900) for row in self._run(query, names=part).rows
-        ]
-        return [cast(Chord, dict(zip(keys, row, strict=True))) for row in rows]
+    def _select_open(self) -> sa.Select[Any]:
+        columns = self._chords.c
+        query = sa.select(*(columns[name] for name in OpenChord._fields))
+        return query.where(columns.body_task.is_not(None))
 
-    def take_turn(self, chord_id: str, next_look: float) -> bool:
-        """Win a due chord's sweep among all the processes that see it, and void a lapsed claim."""
+    def open_among(self, chord_ids: Collection[str]) -> list[OpenChord]:
+        rows = self._among(self._select_open(), self._chords.c.chord_id, chord_ids)
+        return [OpenChord(*row) for row in rows]
+
+    def soonest_due(self, mark: str, task_names: Sequence[str], limit: int) -> list[OpenChord]:
+        """Those with the mark, and those without any whose body is one of these tasks."""
+        body_task = self._chords.c.body_task
+        query = self._select_open().order_by(self._chords.c.date_due).limit(limit)
+        marked = self._run(query.where(body_task.endswith(mark))).rows
+        # An earlier release marked none.
+        return [OpenChord(*row) for row in (*marked, *self._among(query, body_task, task_names))]
+
+    def reschedule(self, chord_id: str, seconds: float) -> bool:
+        """Win a due chord's check among all the processes that see it, and void a lapsed claim."""
         now, chords = utcnow(), self._chords
         statement = sa.update(chords).where(self._this_chord, chords.c.date_due <= now)
-        statement = statement.values(claim=None, date_due=now + timedelta(seconds=next_look))
+        statement = statement.values(claim=None, date_due=now + timedelta(seconds=seconds))
         return self._run(statement, chord=chord_id).rowcount > 0
 
     def total(self) -> int:
-        return int(self._run(sa.select(sa.func.count()).select_from(self._chords)).rows[0][0])
+        """How many chords are open."""
+        query = sa.select(sa.func.count()).where(self._chords.c.body_task.is_not(None))
+        return int(self._run(query).rows[0][0])

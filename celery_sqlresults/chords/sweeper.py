@@ -1,97 +1,287 @@
-"""The safety net under chords, in a worker's main process: it ends those that counting misses."""
+"""In a worker's main process, ends the chords that counting misses, from the result rows."""
 
 import contextlib
+import json
 import logging
+from collections.abc import Mapping
+from datetime import datetime, timedelta
+from typing import Any
 
-from celery import Celery
+from celery import Celery, signals, states
+from celery.app.task import Context
+from celery.worker.request import Request
+from kombu import Message
 from sqlalchemy.exc import SQLAlchemyError
 
-from ..db import Database, Retrier
-from ..errors import SchemaError, describe
+from ..db import Retrier
+from ..encoding.metas import provenance
+from ..errors import UNREADABLE, SchemaError, describe
 from ..models import utcnow
-from ..runtime import BackgroundLoop, Role, now
-from .counting import Counting
-from .opening import FIRST_LOOK
-from .presence import Presence
-from .store import Chord, ChordStore
+from ..results import Store
+from ..runtime import BackgroundLoop, Deadline, Role, now
+from .bodies import Bodies
+from .ending import Ending
+from .headers import POLLED, earlier_steps, enclosing_chords, task_options
+from .opening import FIRST_SWEEP_SECONDS
+from .rollout import POLLING_TASK, Rollout
+from .store import Chord, ChordStore, OpenChord
 
 logger = logging.getLogger(__name__)
 
-# In seconds. Together with the lease they keep the slowest rescue under 30.
-BUSY_PAUSE, _QUIET_PAUSE, _AFTER_ERROR = 1.0, 15.0, 3.0
-_LONGEST_LOOK_AWAY = 10.0
+SWEEP_INTERVAL_SECONDS = 1.0  # while a chord is open
+IDLE_INTERVAL_SECONDS = 3600.0  # long enough for a serverless database to pause
+OUTAGE_INTERVAL_SECONDS = 3.0
+ERROR_INTERVAL_SECONDS = 15.0
+# The slowest rescue is of a chord whose claimant died: 10 s of lease, then the grace, plus two
+# sweep intervals, or 16 s. A polling task that nobody reads costs its timeout and one, or 21 s.
+MAX_CHECK_INTERVAL_SECONDS = 10.0
+POLLING_TIMEOUT_SECONDS = 20.0
 # After a lapsed claim is voided, a holder who was only cut off has this long to take it back.
-_GRACE = 4.0
-_BATCH = 200
+CLAIM_GRACE_SECONDS = 4.0
+CLOCK_SKEW_SECONDS = 5.0
+STOP_TIMEOUT_SECONDS = 1.0
+BATCH_CHORDS = 200
+BATCH_RESULTS = 16  # few, since each may be large
 
 
 class Sweeper:
+    """Sweeps at the start, and from receiving a chord's task until no chord is open."""
+
     def __init__(
         self,
         app: Celery,
-        database: Database,
+        store: Store,
         retrier: Retrier,
         rows: ChordStore,
-        counting: Counting,
-        presence: Presence,
+        bodies: Bodies,
+        ending: Ending,
+        rollout: Rollout,
     ) -> None:
         self._app = app
-        self._database = database
+        self._store = store
         self._retrier = retrier
         self._rows = rows
-        self._counting = counting
-        self._presence = presence
+        self._bodies = bodies
+        self._ending = ending
+        self._rollout = rollout
+        self._started: datetime | None = None
+        self._is_noted = False
         self._is_busy = False
         self._next_sweep = 0.0
+        # The chords that this worker takes part in, and when it first saw those yet to be marked.
+        self._watched: set[str] = set()
+        self._unmarked: dict[str, datetime] = {}
         self._thread = BackgroundLoop("sweeper", self._step, Role.SERVICE)
 
     def start(self) -> None:
+        self._started = utcnow()
+        self._is_noted = False
+        self._next_sweep = 0.0
+        signals.task_received.connect(self._on_received)
+        signals.task_revoked.connect(self._on_revoked)
+        signals.task_unknown.connect(self._on_unknown)
         self._thread.start()
 
     def stop(self) -> None:
+        self._started = None
         self._thread.stop(0)
+        with contextlib.suppress(SQLAlchemyError, SchemaError, OSError):
+            Deadline(STOP_TIMEOUT_SECONDS).run(self._mark)  # for the next worker to find them
 
-    def hurry(self) -> None:
-        """There may be a new chord."""
-        self._next_sweep = min(self._next_sweep, now() + FIRST_LOOK)
+    # Learning of chords
+
+    def watch(self, chord_id: str) -> None:
+        """Sweep this chord until it has ended. Outside a worker's main process, do nothing."""
+        if self._started is None or chord_id in self._watched:
+            return
+        self._unmarked.setdefault(chord_id, utcnow())
+        if self._next_sweep > (soon := now() + FIRST_SWEEP_SECONDS):
+            self._next_sweep = soon
+            self._thread.wake()
+
+    def _on_received(self, request: Request, **_: object) -> None:
+        if request.name == POLLING_TASK and request.args:
+            self.watch(str(request.args[0]))
+        self._watch_message(request.message)
+
+    def _on_revoked(self, request: Context, **_: object) -> None:
+        self._watch_canvas(request.group, vars(request))
+
+    def _on_unknown(self, message: Message, **_: object) -> None:
+        with contextlib.suppress(*UNREADABLE):
+            self._watch_message(message)
+
+    def _watch_message(self, message: Message) -> None:
+        payload = message.payload
+        if isinstance(payload, Mapping):  # task protocol 1
+            self._watch_canvas(payload.get("group") or payload.get("taskset"), payload)
+        else:
+            self._watch_canvas(message.headers.get("group"), payload[2] or {})
+
+    def _watch_canvas(self, group_id: object, canvas: Mapping[str, Any]) -> None:
+        """A task is part of its own chord, and of those that wait for what follows it."""
+        if group_id and canvas.get("chord"):
+            self.watch(str(group_id))
+        for chord_id in enclosing_chords([canvas.get("chord"), canvas.get("chain")]):
+            self.watch(chord_id)
+
+    def _mark(self) -> None:
+        """Put our mark on the chords just seen, whose sender may spell the broker another way."""
+        unmarked = dict(self._unmarked)
+        for chord in self._rows.open_among(unmarked):
+            # By our own clock too, the chord must be older than a failure that we store.
+            created = min(chord.date_created, unmarked[chord.chord_id])
+            name = chord.body_task.rsplit(" @", 1)[0] + self._bodies.mark
+            if (name, created) != (chord.body_task, chord.date_created):
+                self._rows.change(chord.chord_id, body_task=name, date_created=created)
+            self._watched.add(chord.chord_id)
+        for chord_id in unmarked:
+            self._unmarked.pop(chord_id, None)
+
+    # Sweeping
 
     def _step(self) -> float:
         if now() >= self._next_sweep:
-            self._next_sweep = now() + _QUIET_PAUSE
+            self._next_sweep = now() + IDLE_INTERVAL_SECONDS
             self._app.set_current()
+            pause = ERROR_INTERVAL_SECONDS
             # An idle worker is not to keep a connection open for this.
-            with contextlib.nullcontext() if self._is_busy else self._database.reaper.passively():
-                self._next_sweep = min(now() + self._sweep(), self._next_sweep)
-        return min(self._next_sweep - now(), BUSY_PAUSE / 2)
+            reaper = self._store.database.reaper
+            try:
+                with contextlib.nullcontext() if self._is_busy else reaper.passively():
+                    pause = self._sweep()
+            finally:
+                self._next_sweep = min(now() + pause, self._next_sweep)
+        return max(self._next_sweep - now(), 0)
 
     def _sweep(self) -> float:
-        # The bare names are those of the chords that version 0.1.0 opened.
-        names = [
-            each for name in list(self._app.tasks) for each in (name, self._presence.marked(name))
-        ]
+        """Returns the seconds until the next."""
         try:
-            self._retrier.try_once(self._presence.announce)
-            found = self._retrier.try_once(lambda: self._rows.soonest_due(names, _BATCH))
+            found = self._retrier.try_once(self._find)
         except (SQLAlchemyError, SchemaError) as error:
-            # An outage has a line of its own, once.
-            is_logged = isinstance(error, SQLAlchemyError) and self._database.is_transient(error)
-            level = logging.DEBUG if is_logged else logging.ERROR
-            logger.log(level, "Cannot sweep chords: %s", describe(error))
-            return _AFTER_ERROR if is_logged else _QUIET_PAUSE
-        self._is_busy = bool(found)
-        due = [chord for chord in found if chord["date_due"] <= utcnow()]
-        swept = sum(map(self._look_at, due))
-        return 0 if swept >= _BATCH else BUSY_PAUSE if found else _QUIET_PAUSE
+            is_outage = self._log("sweep chords", error)
+            return OUTAGE_INTERVAL_SECONDS if is_outage else ERROR_INTERVAL_SECONDS
+        if not self._is_noted:
+            self._note_worker()
+        self._is_busy = bool(found or self._unmarked)
+        checked = 0
+        for chord in found:
+            try:
+                checked += chord.date_due <= utcnow() and self._check(chord)
+            except Exception as error:  # one chord must not keep the others waiting
+                self._log(f"sweep chord {chord.chord_id}", error)
+        if checked >= BATCH_CHORDS:
+            return 0
+        if self._is_busy:
+            return SWEEP_INTERVAL_SECONDS
+        return IDLE_INTERVAL_SECONDS if self._is_noted else ERROR_INTERVAL_SECONDS
 
-    def _look_at(self, chord: Chord) -> bool:
-        chord_id, lapsed = chord["chord_id"], chord["claim"] is not None
-        age = (utcnow() - chord["date_created"]).total_seconds()
-        next_look = _GRACE if lapsed else min(max(age / 2, FIRST_LOOK), _LONGEST_LOOK_AWAY)
+    def _note_worker(self) -> None:
+        """On Citus this write needs every node, and the sweep must not."""
         try:
-            if self._rows.take_turn(chord_id, next_look) and not lapsed:
-                self._counting.catch_up(chord_id)
-        except Exception as error:  # one chord must not keep the others waiting
-            level = logging.DEBUG if self._database.is_transient(error) else logging.ERROR
-            logger.log(level, "Cannot sweep chord %s: %s", chord_id, describe(error))
-            return False
-        return True
+            self._rollout.note_worker(self._started or utcnow())
+            self._is_noted = True
+        except SQLAlchemyError as error:
+            self._log("record that chords are counted", error)
+
+    def _log(self, what: str, error: Exception) -> bool:
+        """Returns whether it is an outage, which has a line of its own in the log, once."""
+        is_outage = isinstance(error, SQLAlchemyError) and self._store.database.is_transient(error)
+        level = logging.DEBUG if is_outage else logging.ERROR
+        logger.log(level, "Cannot %s: %s", what, describe(error))
+        return is_outage
+
+    def _find(self) -> set[OpenChord]:
+        self._mark()
+        watched = self._rows.open_among(self._watched)
+        self._watched = {chord.chord_id for chord in watched}
+        marked = self._rows.soonest_due(self._bodies.mark, list(self._app.tasks), BATCH_CHORDS)
+        return {*watched, *marked}
+
+    def _check(self, chord: OpenChord) -> bool:
+        """Returns whether this worker was the one to check the chord."""
+        age = (utcnow() - chord.date_created).total_seconds()
+        interval = min(max(age / 2, FIRST_SWEEP_SECONDS), MAX_CHECK_INTERVAL_SECONDS)
+        if chord.claim:  # it has lapsed
+            return self._rows.reschedule(chord.chord_id, CLAIM_GRACE_SECONDS)
+        if is_ours := self._rows.reschedule(chord.chord_id, interval):
+            self._recount(chord.chord_id)
+        return is_ours
+
+    def take_over(self, chord_id: str) -> None:
+        """From the polling task. This also runs in a pool's child."""
+        self._rows.remove(chord_id, POLLED)
+        self._recount(chord_id)
+
+    def _recount(self, chord_id: str) -> None:
+        """Count the members whose result rows show that they have finished, and end the chord."""
+        awaited = self._rows.awaited(chord_id)
+        if (chord := self._rows.chord(chord_id)) is None:
+            return
+        left = awaited.keys() - self._count_finished(chord, awaited)
+        try:
+            if POLLED in left:
+                self._check_polled(chord, is_complete=left == {POLLED})
+                return
+            if chord["body_task"] is None:  # it was hidden, and is to be swept again
+                name = self._bodies.columns(self._bodies.load(chord)[0])["body_task"]
+                self._rows.change(chord_id, body_task=name)
+            self._ending.end_if_complete(chord_id)
+        except UNREADABLE as error:
+            logger.error("Cannot read the body of chord %s: %s", chord_id, error)
+
+    def _count_finished(self, chord: Chord, awaited: Mapping[str, datetime | None]) -> set[str]:
+        header = json.loads(chord["header"])
+        earlier = {id: steps for id, steps in earlier_steps(header) if id in awaited}
+        stored = self._rows.result_states(set(awaited).union(*earlier.values()))
+        finished = []  # each member, with the task whose outcome is its own
+        for task_id, sent_again in awaited.items():
+            if task_id in stored and stored[task_id].status == states.SUCCESS:
+                finished.append((task_id, task_id))
+                continue
+            for step in (task_id, *earlier.get(task_id, ())):
+                sent = sent_again or chord["date_created"]
+                if step in stored and stored[step].has_failed_since(sent):
+                    finished.append((task_id, step))
+                    break
+        counted = set()
+        for start in range(0, len(finished), BATCH_RESULTS):
+            batch = dict(finished[start : start + BATCH_RESULTS])
+            rows = self._store.tasks.read_many(batch.values(), only_ready=True)
+            for task_id, source in batch.items():
+                if row := rows.get(source):
+                    row = {**row, "task_id": task_id, "content_type": provenance(row)[0]}
+                    self._rows.count(chord["chord_id"], row)
+                    counted.add(task_id)
+        return counted
+
+    def _check_polled(self, chord: Chord, is_complete: bool) -> None:
+        """A worker on db+ may have the polling task, and would end the chord without a trace."""
+        chord_id = chord["chord_id"]
+        body, _ = self._bodies.load(chord)
+        if any(
+            stored.status != states.PENDING and stored.date >= chord["date_created"]
+            for stored in self._rows.result_states(task_options(body)).values()
+        ):
+            self._rows.delete(chord_id)
+            return
+        if not is_complete:
+            return
+        members = self._rows.members(chord_id)
+        completed = max(member.date_done or chord["date_created"] for member in members)
+        timeout = completed + timedelta(seconds=POLLING_TIMEOUT_SECONDS)
+        if utcnow() < timeout:
+            self._rows.change(chord_id, date_due=min(timeout, chord["date_due"]))
+            return
+        since = self._rollout.counting_since()
+        stored = self._rows.result_states([member.task_id for member in members])
+        if (
+            since
+            and completed > since - timedelta(seconds=CLOCK_SKEW_SECONDS)
+            and all(each.is_ours for each in stored.values())
+        ):
+            # There is no sign of db+, so nobody reads the polling task's queue.
+            self.take_over(chord_id)
+        else:
+            # The rows stay, for a polling task that has yet to reach a worker of ours.
+            self._rows.change(chord_id, body_task=None)

@@ -47,6 +47,7 @@ def find_chord(services: Services, id: str) -> GroupOrChord | None:
         return None
     chords, members = services.schema.own.chords.c, services.schema.own.members.c
     query = sa.select(chords.date_created, chords.body_task).where(chords.chord_id == id)
+    query = query.where(chords.body_task.is_not(None))
     if not (found := fetch(services, query)):
         return None
     its_own = sa.select(members.task_id, members.awaited_by).where(members.chord_id == id)
@@ -62,6 +63,7 @@ def open_chords(services: Services, limit: int | None = 100) -> list[OpenChord]:
         return []
     chords, members = services.schema.own.chords.c, services.schema.own.members.c
     query = sa.select(chords.chord_id, chords.date_created, chords.body_task)
+    query = query.where(chords.body_task.is_not(None))
     found = fetch(services, query.order_by(chords.date_created, chords.chord_id).limit(limit))
     counting = (
         sa.select(members.awaited_by, sa.func.count())

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from celery import Celery, states
 from sqlalchemy.exc import SQLAlchemyError
 
-from ..chords import Ending
+from ..chords import Chords
 from ..config import Settings
 from ..db import Database, Retrier
 from ..errors import ValueTooLargeError, describe
@@ -36,7 +36,7 @@ class FallbackConsumer:
         fallback_queue: FallbackQueue,
         keeper: OutcomeWriter,
         recorder: Recorder,
-        ending: Ending,
+        chords: Chords,
     ) -> None:
         self._app = app
         self._settings = settings
@@ -45,7 +45,7 @@ class FallbackConsumer:
         self._fallback_queue = fallback_queue
         self._keeper = keeper
         self._recorder = recorder
-        self._ending = ending
+        self._chords = chords
         self._pause = _PAUSE
         self._trouble = ""
         self._open = contextlib.ExitStack()
@@ -125,8 +125,7 @@ class FallbackConsumer:
             self._complain("An outcome that the broker keeps cannot be stored yet", error, outcome)
             return False
         if outcome.chord_id:
-            with contextlib.suppress(SQLAlchemyError, OSError):  # then it is left to the sweep
-                self._ending.if_complete(outcome.chord_id)
+            self._chords.member_counted(outcome.chord_id)
         return True
 
     def _save(self, outcome: Outcome) -> None:

@@ -3,18 +3,17 @@
 import contextlib
 import logging
 import time
-from collections.abc import Callable
 from functools import partial
 
 import sqlalchemy as sa
 from kombu.exceptions import EncodeError
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError, StatementError
 
-from ..chords import ChordStore, Counting
+from ..chords import Chords
 from ..db import Database, Retrier
 from ..db.dialects import ErrorKind
 from ..db.retry import RetryLimit
-from ..errors import SchemaError, describe
+from ..errors import describe
 from ..results import Recorder
 from ..results.recording import store_error
 from ..runtime import Deadline, Role, now, role, shutdown, time_limits
@@ -34,25 +33,23 @@ class OutcomeWriter:
         database: Database,
         retrier: Retrier,
         recorder: Recorder,
-        chords: ChordStore,
-        counting: Counting,
+        chords: Chords,
         fallback_queue: FallbackQueue,
     ) -> None:
         self._database = database
         self._retrier = retrier
         self._recorder = recorder
         self._chords = chords
-        self._counting = counting
         self._fallback_queue = fallback_queue
 
     def save(self, outcome: Outcome, is_late: bool = False) -> None:
         """One attempt at storing it and counting it for its chord."""
         row, chord_id, counted = outcome.row, outcome.chord_id, None
         if outcome.is_stored:
-            extra_update = self._chords.counting(chord_id, row) if chord_id else None
+            extra_update = self._chords.count_update(chord_id, row) if chord_id else None
             counted = self._recorder.outcome(row, outcome.date if is_late else None, extra_update)
         if chord_id and not counted:
-            self._counting.count(chord_id, row, outcome.chord_index)
+            self._chords.count(chord_id, row, outcome.chord_index)
 
     def write(self, outcome: Outcome) -> bool:
         """True once the database has it, and False if the broker has. A client gets the error."""
@@ -74,15 +71,6 @@ class OutcomeWriter:
                 logger.critical("The %s is lost: %r.", outcome, error)
             raise
         return True
-
-    def end_chord(self, work: Callable[[], None]) -> None:
-        """The outcome is safe by now, so an outage here leaves the chord to the sweep."""
-        # In halves again, and without a deadline for the errbacks, which may take their time.
-        seconds = min(_ON_ITS_OWN, min(time_limits.seconds_left()) / 2)
-        try:
-            self._retrier.call(work, self._retrier.short_limit.at_most(seconds))
-        except (SQLAlchemyError, SchemaError, OSError) as error:
-            logger.warning("A chord is left to the sweep: %s", describe(error))
 
     def _try(self, outcome: Outcome) -> Exception | None:
         """Go on for as long as is allowed. Returns the last error, unless the outcome caused it."""

@@ -23,3 +23,4 @@ class Hooks:
     own_way_of_reading: Callable[[str], Meta] | None
     fail_body: Callable[[Signature, Exception], object]
     fail_task: Callable[[str, Exception], object]
+    send_polling_task: Callable[..., object]  # Celery's `fallback_chord_unlock`

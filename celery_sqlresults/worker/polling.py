@@ -1,25 +1,27 @@
 """Celery's polling task, in a worker of ours: it hands the chord over to counting, and ends."""
 
-from celery import Celery
-from celery.canvas import Signature
+from weakref import WeakSet
 
-# The keyword argument by which a polling task shows that its chord has rows.
-MARK = "sqlresults"
+from celery import Celery
+
+from ..chords.rollout import HAS_ROWS, POLLING_TASK
+
+_wrapped: "WeakSet[Celery]" = WeakSet()
 
 
 def take_over_polling_task(app: Celery) -> None:
-    task = app.tasks["celery.chord_unlock"]
-    if "run" in vars(task):
+    """Wrap its `run`. A chord without rows, as one that db+ began, is polled for as ever."""
+    if app in _wrapped:
         return
+    _wrapped.add(app)
+    task = app.tasks[POLLING_TASK]
     poll = task.run
 
-    def run(group_id: str, callback: Signature, *args: object, **kwargs: object) -> object:
-        if not kwargs.get(MARK):
-            return poll(group_id, callback, *args, **kwargs)
-        services = app.backend.services
+    def run(*args: object, **kwargs: object) -> object:
+        if not kwargs.get(HAS_ROWS):
+            return poll(*args, **kwargs)
         try:
-            services.retrier.run(lambda: services.opening.take_over(group_id, callback))
-            services.retrier.run(lambda: services.counting.catch_up(group_id))
+            app.backend.services.chords.take_over(str(args[0]))
         except Exception as error:
             raise task.retry(exc=error) from error
         return None

@@ -1,19 +1,15 @@
 """What a worker's main process starts and stops."""
 
 import atexit
-import contextlib
 import threading
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from celery import Celery, bootsteps, signals
 from celery.concurrency.prefork import TaskPool
-from celery.worker.request import Request
-from sqlalchemy.exc import SQLAlchemyError
 
-from ..chords.sweeper import BUSY_PAUSE
-from ..errors import SchemaError
-from ..runtime import Deadline, Role, shutdown, this_process
+from ..chords.sweeper import SWEEP_INTERVAL_SECONDS
+from ..runtime import Role, shutdown, this_process
 from ..runtime.roles import ROLE
 from ..services import Services
 
@@ -46,25 +42,18 @@ class Service(bootsteps.StartStopStep):  # type: ignore[misc]
         ):
             this_process().is_pool_parent = True
             # The children run the tasks, and the parent seldom needs a connection.
-            services.database.reaper.set_idle_timeout(1.5 * BUSY_PAUSE)
-        signals.task_received.connect(self._on_task)
+            services.database.reaper.set_idle_timeout(1.5 * SWEEP_INTERVAL_SECONDS)
         signals.worker_shutdown.connect(self._leave)
         atexit.register(self._leave)  # a cold shutdown sends no signal
-        services.sweeper.start()
+        services.chords.start_worker()
         services.fallback_consumer.start()
-
-    def _on_task(self, request: Request, **_: object) -> None:
-        if request.request_dict.get("group") or request.name == "celery.chord_unlock":
-            self._services.sweeper.hurry()
 
     def close(self, worker: object) -> None:
         shutdown.begin()
 
     def stop(self, worker: object) -> None:
-        self._services.sweeper.stop()
+        self._services.chords.stop_worker()
         self._services.fallback_consumer.stop()
-        with contextlib.suppress(SQLAlchemyError, SchemaError, OSError):  # it also lapses
-            Deadline(1).run(self._services.presence.withdraw)
 
     terminate = stop
 

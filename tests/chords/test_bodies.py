@@ -9,7 +9,7 @@ from celery.exceptions import ChordError, TimeoutError
 
 from tests.support.broker import Broker
 from tests.support.databases import require
-from tests.support.members import Members, rows_left
+from tests.support.members import Members, has_worker, rows_left
 from tests.support.servers import wait_until
 
 pytestmark = pytest.mark.on("postgresql")
@@ -44,7 +44,7 @@ def test_client_with_open_chords_asks_nothing(make_app, statements):
 def test_time_limit_does_not_send_a_slow_body_twice(database, make_fleet, limit):
     fleet = make_fleet(database)
     fleet.worker(test_publish_delay=0.1)
-    wait_until(fleet.app.backend.services.presence.has_worker, "the worker to be seen")
+    wait_until(lambda: has_worker(fleet.app), "the worker to be seen")
     body = group(fleet.tasks.record.si(n) for n in range(30))
     result = chord([fleet.tasks.echo.s(1).set(**{limit: 2})], body)()
     assert result.get(timeout=60) == list(range(30))
@@ -130,7 +130,7 @@ def test_batched_members_are_counted_without_the_sweep(database, make_fleet):
     require(importlib.util.find_spec("celery_batches"), "celery-batches")
     fleet = make_fleet(database, test_batches=True, worker_prefetch_multiplier=0)
     fleet.worker()
-    wait_until(fleet.app.backend.services.presence.has_worker, "the worker to be seen")
+    wait_until(lambda: has_worker(fleet.app), "the worker to be seen")
     header = [fleet.tasks.batched.s(n).set(queue="later") for n in range(4)]
     result = chord(header, fleet.tasks.echo.s())()
     database.sql("UPDATE celery_taskmeta_chords SET body_task = 'out of the sweep''s sight'")

@@ -6,10 +6,10 @@ import pytest
 from celery import chain, chord, group
 from celery.exceptions import ChordError
 
-from celery_sqlresults.chords import claims
+from celery_sqlresults.chords import ending
 from tests.conftest import app_for
 from tests.support.databases import KINDS
-from tests.support.members import Members, rows_left
+from tests.support.members import Members, has_worker, rows_left
 from tests.support.servers import wait_until
 
 
@@ -69,10 +69,12 @@ SHAPES = {
 }
 
 
+@pytest.mark.core
+@pytest.mark.oldest
 @pytest.mark.parametrize("shape", SHAPES)
 def test_body_runs_once_with_results_in_header_order(fleet, shape):
     header, expected = SHAPES[shape]
-    wait_until(fleet.app.backend.services.presence.has_worker, "the worker to be seen")
+    wait_until(lambda: has_worker(fleet.app), "the worker to be seen")
     polls = fleet.log().count("chord_unlock")
     result = chord(header(fleet.tasks), fleet.tasks.record.s(), app=fleet.app)()
     assert result.get(timeout=60) == expected
@@ -95,6 +97,8 @@ def test_chord_begun_inside_a_task_ends(fleet):
     assert fleet.app.AsyncResult(body_id).get(timeout=60) == [0, 1, 2]
 
 
+@pytest.mark.core
+@pytest.mark.oldest
 @pytest.mark.parametrize(
     "cause", ["KeyError", "WorkerLostError", "TaskRevokedError", "EncodeError"]
 )
@@ -126,8 +130,8 @@ def test_inner_chords_failure_fails_the_outer_and_calls_a_shared_errback_once(fl
 def test_header_outlasts_its_expired_results(fleet):
     tasks = fleet.tasks
     result = chord([tasks.echo.s(1), tasks.gated.s("late", 2)], tasks.record.s())()
-    counted = "SELECT count(*) FROM celery_taskmeta_members WHERE status = 'SUCCESS'"
-    wait_until(lambda: fleet.database.scalar(counted), "the first member")
+    counted = "SELECT status FROM celery_taskmeta_members WHERE task_id = :id"
+    wait_until(lambda: fleet.database.scalar(counted, id=result.parent[0].id), "the first member")
     backend = type(fleet.app.backend)(app=fleet.app, url=fleet.database.url, expires=1e-6)
 
     def has_expired():  # MySQL may round its date up to the next second
@@ -140,6 +144,7 @@ def test_header_outlasts_its_expired_results(fleet):
 
 
 @pytest.mark.on("sqlite", "postgresql", "mariadb")
+@pytest.mark.slow
 def test_stranded_chords_are_rescued_without_beat(database, make_fleet):
     """All at once, since each rescue takes its seconds."""
     fleet = make_fleet(database, worker_max_tasks_per_child=1)
@@ -147,8 +152,8 @@ def test_stranded_chords_are_rescued_without_beat(database, make_fleet):
     fleet.worker(concurrency=3)
     revoked_step = tasks.echo.s(1).set(expires=0.001, countdown=0.2)
     headers = {
-        "killed between counting and claiming": [tasks.doomed.s("if_complete", 1)],
-        "killed between claiming and sending": [tasks.doomed.s("_end", 1)],
+        "killed between counting and claiming": [tasks.doomed.s("end_if_complete", 1)],
+        "killed between claiming and sending": [tasks.doomed.s("send", 1)],
         "killed between sending and closing": [tasks.doomed.s("delete", 1)],
         "unregistered": [fleet.app.signature("no.such.task")],
         "revoked earlier in a chain": [revoked_step | tasks.echo.s()],
@@ -194,18 +199,20 @@ def test_a_members_statements_do_not_grow_with_the_header(make_app, statements):
     assert len(counts) == 1
 
 
+@pytest.mark.slow
 def test_success_that_was_stored_and_never_counted_ends_the_chord(fleet):
     """As after a deduplicated redelivery, or a member that a db+ worker ran."""
     backend = fleet.app.backend
     result = chord([fleet.tasks.echo.s(1).set(queue="unread")], fleet.tasks.record.s())()
     backend.store_result(result.id, None, "STARTED")  # by a task that the chord replaced
     backend.mark_as_done(result.parent[0].id, 1)
+    chord([fleet.tasks.echo.s(2)], fleet.tasks.echo.s())()  # an idle worker does not sweep
     assert (result.get(timeout=60), fleet.noted("body")) == ([1], [[1]])
 
 
 @pytest.mark.on("postgresql")
 def test_slow_sender_keeps_its_claim(app, database, monkeypatch):
-    monkeypatch.setattr(claims, "_RENEWAL", 0.05)
+    monkeypatch.setattr(ending, "RENEW_AFTER_SECONDS", 0.05)
     members, due = Members(app, 1), "SELECT date_due FROM celery_taskmeta_chords"
 
     def send_slowly(values):
@@ -219,21 +226,17 @@ def test_slow_sender_keeps_its_claim(app, database, monkeypatch):
 
 
 @pytest.mark.on("postgresql")
-def test_worker_sweeps_only_chords_of_its_broker_whose_body_it_knows(fleet):
+def test_worker_sweeps_only_chords_of_its_broker(fleet):
     other = app_for(fleet.database.url)
-    known, unknown = fleet.tasks.record.si(1, "ours"), fleet.app.signature("another.app")
-    chords = {
-        "another broker": (other, other.tasks["record"].si(1, "theirs")),
-        "another app": (fleet.app, unknown),
-        "ours": (fleet.app, known | unknown),
-    }
-    for chord_id, (app, body) in chords.items():
-        app.backend.services.presence.announce()
+    chords = {"theirs": other, "ours": fleet.app}
+    for chord_id, app in chords.items():
+        body = app.tasks["record"].si(1, chord_id)
         app.backend.apply_chord((chord_id, [app.AsyncResult("uncounted")]), body)
     other.backend.mark_as_done("uncounted", 1)
+    chord([fleet.tasks.echo.s(2)], fleet.tasks.echo.s())()  # an idle worker does not sweep
     fleet.wait_noted("ours")
-    left = "SELECT chord_id FROM celery_taskmeta_chords WHERE chord_id <> 'ours'"
-    assert sorted(fleet.database.sql(left)) == [("another app",), ("another broker",)]
+    left = "SELECT chord_id FROM celery_taskmeta_chords"
+    wait_until(lambda: fleet.database.sql(left) == [("theirs",)], "only theirs to be left")
     assert fleet.noted("theirs") == []
     for table in ("chords", "members"):
         fleet.database.sql(f"DELETE FROM celery_taskmeta_{table}")

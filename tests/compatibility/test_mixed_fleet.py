@@ -13,7 +13,7 @@ from celery_sqlresults.models import utcnow
 from tests.support.fleet import release_environment
 
 PICKLE = {"result_serializer": "pickle", "result_accept_content": ["pickle", "json"]}
-pytestmark = pytest.mark.on("sqlite", "postgresql", "mariadb")
+pytestmark = [pytest.mark.on("sqlite", "postgresql", "mariadb"), pytest.mark.slow]
 
 
 def db_plus_url(database):

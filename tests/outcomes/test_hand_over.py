@@ -12,6 +12,7 @@ from celery.exceptions import ChordError
 from celery_sqlresults.models import utcnow
 from celery_sqlresults.outcomes import Outcome
 from tests.support.databases import REDIS, is_listening, require
+from tests.support.members import has_worker
 from tests.support.relay import Relay
 from tests.support.servers import Postgres, wait_until
 
@@ -28,7 +29,7 @@ def relay(database):
 def start(fleet, relay, *arguments, **options):
     """A worker that reaches the database through the relay. The client does not need it."""
     worker = fleet.worker(*arguments, result_backend=f"sqlresults+{relay.url}", **options)
-    wait_until(fleet.app.backend.services.presence.has_worker, "the worker to reach the database")
+    wait_until(lambda: has_worker(fleet.app), "the worker to reach the database")
     return worker
 
 

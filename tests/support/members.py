@@ -4,6 +4,8 @@ import uuid
 
 from celery.app.task import Context
 
+from celery_sqlresults.models import utcnow
+
 
 class Members:
     """Plays a chord's members in this process, and collects the bodies that are sent."""
@@ -14,7 +16,7 @@ class Members:
         self.body.delay = self.sent.append
         self.ids = [f"{self.id} {n}" for n in range(size)]
         header = [app.AsyncResult(task_id) for task_id in self.ids]
-        app.backend.services.presence.announce()  # as a worker would
+        note_worker(app)
         app.backend.apply_chord((self.id, header), self.body)
 
     def request(self, index):
@@ -25,10 +27,17 @@ class Members:
 
 
 def rows_left(database):
+    """Of chords that have not ended. A failed one may be kept, under ids in parentheses."""
     tables = "celery_taskmeta_chords", "celery_taskmeta_members"
-    return sum(database.scalar(f"SELECT count(*) FROM {table}") for table in tables)
+    count = "SELECT count(*) FROM {} WHERE substr(chord_id, 1, 9) <> '(failed) '"
+    return sum(database.scalar(count.format(table)) for table in tables)
 
 
 def has_worker(app):
     """Whether a worker has reached the app's tables, so that its chords are not polled."""
-    return app.backend.services.presence.has_worker()
+    return not app.backend.services.chords.rollout.needs_polling()
+
+
+def note_worker(app):
+    """As a worker does when it starts."""
+    app.backend.services.chords.rollout.note_worker(utcnow())

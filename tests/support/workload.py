@@ -153,8 +153,10 @@ def make_app(conf):
     def doomed(self, method, value):
         """The process is killed, once, on reaching the named step of ending a chord."""
         if first_time(self.request.id):
-            services = self.backend.services
-            owner = services.chord_rows if hasattr(services.chord_rows, method) else services.ending
+            from celery_sqlresults.chords import bodies, ending, store
+
+            classes = ending.Ending, bodies.Bodies, store.ChordStore
+            owner = next(each for each in classes if hasattr(each, method))
             setattr(owner, method, lambda *_: os.kill(os.getpid(), signal.SIGKILL))
         return value
 
