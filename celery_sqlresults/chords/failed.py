@@ -4,14 +4,18 @@ An open chord is a row in the chords table, which workers of every version sweep
 rows, whose keys a chord sent again under the same id needs. So a failed chord keeps neither. It
 moves into the members table, under a `chord_id` that is a digest of its own:
 
-    task_id          awaited_by          holds
-    each member's    NULL                what the member's row held
-    "(chord)"        FAILED_CHORD        the row from the chords table, and the time of failure
-    "(body) ..."     the same as task_id nothing: one for each task of the body, to find it by
+    task_id         awaited_by      what the row holds
+    each member's   NULL            what it held while the chord was open
+    "(chord)"       FAILED_CHORD    `result`: the row from the chords table, until it is reopened;
+                                    `errbacks`: the chord's id; `date_done`: when it failed
+    "(body) ..."    as task_id      nothing: each task of the body has one, to find the chord by
+
+Reopening moves the members back. The other rows stay until they expire, so that the body still
+leads to the members of a chord that has been resumed only in part.
 """
 
 import hashlib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
@@ -30,12 +34,11 @@ _IDS_PER_STATEMENT = 500
 _FIRST_SWEEP_SECONDS = 1.0
 
 
-class FailedChord(NamedTuple):
-    """A chord that failed and has not expired."""
+class ChordState(NamedTuple):
+    """A chord that is open, or that has failed and not yet expired."""
 
-    id: str
-    date_failed: datetime
-    row: dict[str, Any]  # as it stood in the chords table
+    has_failed: bool
+    members: dict[str, str | None]  # the state that each was counted with; None if it is awaited
 
 
 class FailedChords:
@@ -53,7 +56,7 @@ class FailedChords:
         again for one of these failures when only the others are resumed.
         """
         chords, members, key = self._own.chords, self._own.members, _key("failed", chord_id)
-        body_keys = {_key("body", step.id) for step in steps_of(body)}
+        body_keys = {_key("body", step.id) for step in steps_of(body) if step.id}
 
         def move(connection: sa.Connection) -> None:
             if not self._lock(connection, chord_id):
@@ -73,6 +76,7 @@ class FailedChords:
                     # The body's arguments may hold secrets, so a subclass's `encode` covers them.
                     result=self._hooks.encode(json.dumps(chord._asdict()), states.SUCCESS),
                     content_type=self._hooks.content_type,
+                    errbacks=chord_id,
                     date_done=utcnow(),
                 )
             )
@@ -83,21 +87,31 @@ class FailedChords:
 
         self._store.database.run(move, transaction=True)
 
-    def find(self, connection: sa.Connection, chord_id: str) -> FailedChord | None:
-        return self._read(connection, _key("failed", chord_id))
+    def with_body(self, connection: sa.Connection, task_id: str) -> dict[str, datetime]:
+        """The ids of the chords whose failure kept this task from running, and when they failed."""
+        members = self._own.members.c
+        keys = sa.select(members.chord_id).filter_by(awaited_by=_key("body", task_id))
+        chord = sa.select(members.errbacks, members.date_done).filter_by(task_id=_CHORD_ROW)
+        return {
+            chord_id: date_failed
+            for key in connection.scalars(keys).all()
+            for chord_id, date_failed in connection.execute(chord.filter_by(chord_id=key))
+        }
 
-    def with_body(self, connection: sa.Connection, task_id: str) -> list[FailedChord]:
-        """The failed chords that this task was to follow, the latest first."""
-        query = sa.select(self._own.members.c.chord_id).filter_by(awaited_by=_key("body", task_id))
-        found = (self._read(connection, key) for key in connection.scalars(query).all())
-        return sorted(filter(None, found), key=lambda chord: chord.date_failed, reverse=True)
-
-    def member_states(self, connection: sa.Connection, chord_id: str) -> dict[str, str | None]:
-        """Each member's state when the chord failed, by its id."""
-        members = self._own.members
-        query = sa.select(members.c.task_id, members.c.status)
-        query = query.filter_by(chord_id=_key("failed", chord_id), awaited_by=None)
-        return {row.task_id: row.status for row in connection.execute(query)}
+    def state(self, connection: sa.Connection, chord_id: str) -> ChordState | None:
+        """None if the chord has succeeded or expired, or if it failed and was not kept."""
+        members, key = self._own.members.c, _key("failed", chord_id)
+        # One statement for both places, since a worker may be moving it from one to the other.
+        query = sa.select(members.chord_id, members.task_id, members.status).where(
+            (members.chord_id == chord_id)
+            | ((members.chord_id == key) & members.awaited_by.is_(None))
+        )
+        found: dict[str, dict[str, str | None]] = {chord_id: {}, key: {}}
+        for row in connection.execute(query):
+            found[row.chord_id][row.task_id] = row.status
+        if found[chord_id]:
+            return ChordState(False, found[chord_id])
+        return ChordState(True, found[key]) if found[key] else None
 
     def reopen(self, connection: sa.Connection, chord_id: str, awaited: Collection[str]) -> bool:
         """Have a chord, failed or still open, wait for these members again. In a transaction.
@@ -106,33 +120,30 @@ class FailedChords:
         """
         chords, members, key = self._own.chords, self._own.members, _key("failed", chord_id)
         now = utcnow()
-        due = now + timedelta(seconds=_FIRST_SWEEP_SECONDS)
         # An update locks it, so that of two who resume it at once the second finds it open.
-        kept = sa.update(members).filter_by(chord_id=key, task_id=_CHORD_ROW)
-        connection.execute(kept.values(awaited_by=FAILED_CHORD))
+        update_kept = sa.update(members).filter_by(chord_id=key, task_id=_CHORD_ROW)
+        connection.execute(update_kept.values(awaited_by=FAILED_CHORD))
         if self._lock(connection, chord_id):
             claim = sa.select(chords.c.claim).filter_by(chord_id=chord_id)
             if connection.scalar(claim) is not None:
                 return False
-        elif failed := self._read(connection, key):
-            row = {**failed.row, "claim": None, "date_created": now, "date_due": due}
+        elif row := self._kept_row(connection, key):
+            due = now + timedelta(seconds=_FIRST_SWEEP_SECONDS)
+            row |= {"claim": None, "date_created": now, "date_due": due}
             connection.execute(sa.insert(chords), row)
-            connection.execute(sa.delete(members).filter_by(chord_id=chord_id))
             self._copy_members(connection, key, chord_id)
-            connection.execute(sa.delete(members).filter_by(chord_id=key))
+            connection.execute(sa.delete(members).filter_by(chord_id=key, awaited_by=None))
+            connection.execute(update_kept.values(result=None))
         else:
             return False
-        self._await(connection, chord_id, awaited)
+        # The date tells the sweep that the failure in the member's result row is an old one.
+        outcome = dict.fromkeys(("status", "result", "content_type", "errbacks"))
+        update = sa.update(members).values(awaited_by=chord_id, date_done=now, **outcome)
+        update = update.filter_by(chord_id=chord_id)
+        update = update.where(members.c.status.is_(None) | (members.c.status != states.SUCCESS))
+        for ids in chunks(sorted(awaited), _IDS_PER_STATEMENT):
+            connection.execute(update.where(members.c.task_id.in_(ids)))
         return True
-
-    def _await(self, connection: sa.Connection, chord_id: str, task_ids: Iterable[str]) -> None:
-        members = self._own.members
-        outcome = dict.fromkeys(("status", "result", "content_type", "errbacks", "date_done"))
-        has_failed = members.c.status.in_(sorted(states.PROPAGATE_STATES))
-        for ids in chunks(sorted(task_ids), _IDS_PER_STATEMENT):
-            update = sa.update(members).filter_by(chord_id=chord_id)
-            update = update.where(members.c.task_id.in_(ids), has_failed)
-            connection.execute(update.values(awaited_by=chord_id, **outcome))
 
     def _lock(self, connection: sa.Connection, chord_id: str) -> bool:
         """Lock an open chord's row. False if it has none."""
@@ -140,12 +151,11 @@ class FailedChords:
         update = sa.update(chords).filter_by(chord_id=chord_id).values(claim=chords.c.claim)
         return connection.execute(update).rowcount > 0
 
-    def _read(self, connection: sa.Connection, key: str) -> FailedChord | None:
+    def _kept_row(self, connection: sa.Connection, key: str) -> dict[str, Any] | None:
         query = sa.select(self._own.members).filter_by(chord_id=key, task_id=_CHORD_ROW)
-        if (kept := connection.execute(query).first()) is None:
+        if (kept := connection.execute(query).first()) is None or kept.result is None:
             return None
-        row = json.loads(self._hooks.decode(kept.result, kept.content_type))
-        return FailedChord(row["chord_id"], kept.date_done, row)
+        return dict(json.loads(self._hooks.decode(kept.result, kept.content_type)))
 
     def _copy_members(self, connection: sa.Connection, source: str, target: str) -> None:
         """Within the server, however large their results. Citus cannot update a row's key."""

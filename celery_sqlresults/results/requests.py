@@ -8,12 +8,14 @@ from typing import Any
 
 from celery import Celery, Task, signals, states
 from celery.app.task import Context
+from celery.utils.objects import Bunch
 from celery.utils.saferepr import saferepr
 
 from ..config import Settings, values
 from ..encoding import digests
 from ..encoding.codec import storable_text
 from ..models import utcnow
+from . import messages
 
 logger = logging.getLogger(__name__)
 
@@ -25,9 +27,16 @@ _PUNCTUATION = str.maketrans("", "", "()[],'\"\\ ")
 # Given what a value is, in a word, and the value. None if it cannot be encoded.
 EncodeDetail = Callable[[str, object], bytes | None]
 
+# Requests for tasks whose code this worker lacks, by correlation id, from their arrival until their
+# failure is stored. Celery itself hands the backend a Bunch with little more than the name.
+unregistered: dict[str, Context] = {}
+
 
 def as_context(request: object) -> Context | None:
-    """The worker's own Request object keeps the fields of a task's context in a dict."""
+    """The fullest form of a request that is known."""
+    if isinstance(request, Bunch):
+        return unregistered.pop(str(getattr(request, "correlation_id", None)), request)
+    # The worker's own Request object keeps the fields of a task's context in a dict.
     fields = getattr(request, "request_dict", None)
     return Context(fields) if isinstance(fields, Mapping) else request
 
@@ -53,6 +62,8 @@ def columns(
         if state == states.STARTED:
             found.setdefault("date_started", now)
         found["date_created"] = found.get("date_started", now)
+    if settings.can_resume:
+        found |= messages.columns(request, state, found, encode)
     return found
 
 

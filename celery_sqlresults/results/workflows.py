@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 
 class Step(NamedTuple):
-    """A signature in a workflow that has been given its id."""
+    """A signature in a workflow."""
 
-    id: str
-    options: Mapping[str, Any]
+    id: str | None  # a callback may get its id only when it is sent
+    options: dict[str, Any]
     name: str | None  # None for a chain, group or chord, whose id Celery may also mark as failed
     chord_id: str | None  # of the chord that waits for it, unless that chord is a later step too
 
@@ -25,14 +25,13 @@ def steps_of(signatures: object) -> Iterator[Step]:
         if not isinstance(signature, Mapping):
             continue
         options, is_compound = signature.get("options") or {}, signature.get("subtask_type")
-        if task_id := options.get("task_id"):
-            if (task_id, is_compound) in seen:  # each member of a chord carries the body
-                continue
-            seen.add((task_id, is_compound))
-            is_member = options.get("chord") and not (in_header or is_compound)
-            chord_id = options.get("group_id") if is_member else None
-            name = None if is_compound else signature.get("task")
-            yield Step(str(task_id), options, name, chord_id and str(chord_id))
+        task_id = str(options["task_id"]) if options.get("task_id") else None
+        if task_id and (task_id, is_compound) in seen:  # each member of a chord carries the body
+            continue
+        seen.add((task_id, is_compound))
+        is_member = options.get("chord") and options.get("group_id") and not in_header
+        chord_id = str(options["group_id"]) if is_member else None
+        yield Step(task_id, options, None if is_compound else signature.get("task"), chord_id)
         # Celery keeps the rest of a chain with its next step last.
         after = [options.get("link"), list(reversed(options.get("chain") or ()))]
         if not in_header:  # or else the chord that this is in leads to its body

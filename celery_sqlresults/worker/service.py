@@ -12,6 +12,7 @@ from ..chords.sweeper import SWEEP_INTERVAL_SECONDS
 from ..runtime import Role, shutdown, this_process
 from ..runtime.roles import ROLE
 from ..services import Services
+from . import deliveries
 
 _LEAVING = 30.0  # the outbox needs seconds, unless the broker is as silent as the database
 
@@ -20,6 +21,8 @@ _services: "WeakKeyDictionary[Celery, Services]" = WeakKeyDictionary()
 
 def attach(worker: Any, services: Services) -> None:
     _services[worker.app] = services
+    if services.settings.can_resume:
+        deliveries.attach(worker)
     if worker.blueprint is None:
         worker.app.steps["worker"].add(Service)
         return
