@@ -120,6 +120,16 @@ class RabbitMQ(Server):
                 {"user": user, "vhost": vhost, "configure": names, "write": ".*", "read": ".*"}
                 for user, vhost, names in rights
             ],
+            "policies": [
+                {
+                    "name": "two-deliveries",
+                    "vhost": "quorum",
+                    "pattern": "^two-deliveries-",
+                    "definition": {"delivery-limit": 2},
+                    "apply-to": "queues",
+                    "priority": 0,
+                }
+            ],
         }
         settings = {
             "listeners.tcp.1": f"{HOST}:{self.port}",

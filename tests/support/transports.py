@@ -131,6 +131,14 @@ class Quorum(Classic):
         return super()._settings(folder) | QUORUM_SETTINGS
 
 
+class QuorumTwoDeliveries(Quorum):
+    """Quorum queues that drop a message after two returns, and not the usual twenty."""
+
+    def _settings(self, folder):
+        self.queue = f"two-deliveries-{self.queue}"
+        return super()._settings(folder)
+
+
 class Restricted(Classic):
     """RabbitMQ 4, as a user who may configure only Celery's own names."""
 
@@ -210,6 +218,7 @@ TRANSPORTS = {
     "rabbitmq": SharedRabbitMQ,
     "classic": Classic,
     "quorum": Quorum,
+    "quorum-two-deliveries": QuorumTwoDeliveries,
     "restricted": Restricted,
     "sqs": Sqs,
     "sqs-fifo": SqsFifo,
