@@ -3,10 +3,14 @@
 import os
 import uuid
 
+import celery
+
 from tests.support.servers import wait_until
 
 # A released commit for the workers to run, to see which tests it fails.
 RELEASE = os.environ.get("TEST_WORKER_RELEASE")
+# From 5.7 on, Celery itself fails a task that rejects its message for good.
+REJECTED = "FAILURE" if celery.VERSION >= (5, 7) else "REFUSED"
 KEPT = "The broker keeps the"
 WAIT_SECONDS = int(os.environ.get("TEST_WAIT_SECONDS", "60"))
 

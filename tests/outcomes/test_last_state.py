@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from .steps import start, wait_kept, wait_state
+from .steps import REJECTED, start, wait_kept, wait_state
 
 pytestmark = [pytest.mark.on("postgresql"), pytest.mark.slow]
 RECYCLING = "--max-tasks-per-child=1"
@@ -24,7 +24,7 @@ def test_last_states_outlive_a_restart_of_the_database(relay, fleet_on):
     fleet = fleet_on()
     start(fleet, relay, RECYCLING, pool="prefork", concurrency=3)
     relay.refuse()
-    states = {"skips": "SKIPPED", "rejects": "REFUSED", "retries later": "RETRY"}
+    states = {"skips": "SKIPPED", "rejects": REJECTED, "retries later": "RETRY"}
     results = {way: fleet.tasks.end.delay(way) for way in states}
     fleet.wait_noted("began", 3)
     time.sleep(3)  # the outage

@@ -15,7 +15,16 @@ from celery import chord
 from tests.support.endings import LARGE_BYTES
 from tests.support.servers import wait_until
 
-from .steps import KEPT, WAIT_SECONDS, SlowStores, begin_shutdown, launch, start, wait_kept
+from .steps import (
+    KEPT,
+    REJECTED,
+    WAIT_SECONDS,
+    SlowStores,
+    begin_shutdown,
+    launch,
+    start,
+    wait_kept,
+)
 
 pytestmark = [pytest.mark.on("postgresql"), pytest.mark.slow]
 
@@ -41,7 +50,7 @@ IN_THE_TASK = {
     "is large": Ending("SUCCESS", "x" * LARGE_BYTES),
     "reports and returns": Ending("SUCCESS", "reports and returns"),
     "skips": Ending("SKIPPED", {"why": "skips"}),
-    "rejects": Ending("REFUSED", {"why": "rejects"}),
+    "rejects": Ending(REJECTED, "Reject" if REJECTED == "FAILURE" else {"why": "rejects"}),
     "retries later": Ending("RETRY", "KeyError"),
     "is no JSON": Ending("FAILURE", "EncodeError"),
 }
@@ -162,6 +171,7 @@ def run_case(fleet, database, relay, pool, condition, endings):
     wait_for(fleet, endings, timeout=0 if condition == "shutdown" else WAIT_SECONDS)
     if not is_shutdown:
         assert fleet.wait_noted("body") == [["is a member"]]
+    wait_for(fleet, endings, timeout=0)  # nothing that came late has replaced one
     assert sorted(fleet.noted("began")) == sorted(endings.keys() - BEFORE_THE_TASK.keys())
 
 
@@ -182,5 +192,5 @@ def test_celerys_own_backend_stores_the_same(database, relay, fleet_on, pool, co
     """Shows that the endings above are those of `db+`."""
     fleet = fleet_on(result_backend=f"db+{database.url}")
     fleet.app.backend.get_state("makes the tables")
-    endings = dict(endings_for(pool, condition, random.Random(SEED)))
+    endings = endings_for(pool, condition, random.Random(SEED))
     run_case(fleet, database, relay, pool, condition, endings)
