@@ -12,6 +12,7 @@ from ..config import urls
 from ..errors import MIGRATE, SchemaError
 from ..results.search import Search, ToMeta
 from ..results.store import Store
+from ..results.sums import Sums
 from ..schema import Layout
 from ..schema.revisions import LIGHT
 from ..services import Services
@@ -95,6 +96,10 @@ def search_of(services: Services) -> Search:
     return Search(
         readable(services), services.retrier.run, meta_reader(services), services.settings.extended
     )
+
+
+def sums_of(services: Services) -> Sums:
+    return Sums(readable(services), services.retrier.run, search_of(services))
 
 
 class _NoBackend:

@@ -4,6 +4,7 @@ import itertools
 import logging
 import threading
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
@@ -17,42 +18,52 @@ from ..chords.store import ChordStore
 from ..config import urls
 from ..errors import describe
 from ..models import utcnow
-from ..results.sums import Runs, Sums
+from ..results.sums import Runs, Totals
 from ..services import Services
-from .access import knows_settings, readable, search_of
+from .access import knows_settings, readable, sums_of
+from .cached_query import CachedQuery
 from .cleanup import overdue
 from .groups import has_chord_tables, open_chords
 from .health import ids_used
-from .latest import Latest
-from .tally import Tally, periods
 
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
+RunsByTaskAndState = dict[tuple[str, ...], Runs]
 
-_RECENT = timedelta(seconds=10), 30
-_MOST_EXPIRED = 100_000
-_MOST_NAMES, _LONGEST_NAME, _OTHER = 100, 200, "(other)"
-
-
-class Recent(NamedTuple):
-    seconds: float
-    runs: dict[tuple[str, ...], Runs]  # by task and state
+RECENT_SECONDS = 300
+# For each of six queries, which stays within Prometheus's default timeout of 10 seconds.
+_WAIT_SECONDS = 0.75
+_SLOW_CHANGING_SECONDS = 60
+# Beat cleans up once a day, so a row that expired longer ago than that has been missed.
+_OVERDUE_SECONDS = 86_400
+_MAX_COUNTED_ROWS = 100_000
+_MAX_NAMES = 100
+_MAX_NAME_CHARACTERS = 200
+_OTHER_NAMES = "(other)"
 
 
 class Chords(NamedTuple):
+    """How many chords are open, and for how long the oldest has been."""
+
     open: int
-    oldest_age: float
+    oldest_age_seconds: float
 
 
 class Expired(NamedTuple):
+    """How many rows wait for cleanup, and how many of those it should have deleted by now."""
+
     rows: int
+    overdue: int
     capped: bool
 
 
 @dataclass(frozen=True)
 class Measurements:
-    recent: Recent | None
+    """The figures of one scrape."""
+
+    recent: RunsByTaskAndState | None
+    unfinished: RunsByTaskAndState | None
     chords: Chords | None
     expired: Expired | None
     table_bytes: dict[str, int] | None
@@ -60,54 +71,51 @@ class Measurements:
 
 
 class Meter:
-    """Remembers what it has counted, so keep it."""
+    """Takes the measurements, and remembers the slow ones and the task names between scrapes."""
 
-    def __init__(self, services: Services) -> None:
+    def __init__(self, services: Services, unfinished: CachedQuery[Totals]) -> None:
         self._services = services
-        self._tallies = {state: Tally(state) for state in sorted(states.READY_STATES)}
         self._names = {""}
-        self._lock = threading.Lock()
-        self._chords = Latest(partial(_chords, services))
-        self._expired = Latest(partial(_expired, services), keep=60)
-        self._bytes = Latest(partial(_table_bytes, services), keep=60)
-        self._ids = Latest(partial(_ids_left, services), keep=60)
+        self._names_lock = threading.Lock()
+        self._unfinished = unfinished
+        self._recent = CachedQuery(partial(_recent, services))
+        self._chords = CachedQuery(partial(_chords, services))
+        self._expired = CachedQuery(partial(_expired, services), _SLOW_CHANGING_SECONDS)
+        self._bytes = CachedQuery(partial(_table_bytes, services), _SLOW_CHANGING_SECONDS)
+        self._ids = CachedQuery(partial(_ids_left, services), _SLOW_CHANGING_SECONDS)
 
-    def measure(self, deadline: float) -> Measurements:
-        for slow in (self._expired, self._bytes, self._ids):
-            slow.start()
+    def measure(self) -> Measurements:
+        recent = unfinished = None
+        if sums_of(self._services).is_affordable():
+            if (totals := _if_known(self._recent)) is not None:
+                recent = self._series(totals, states.READY_STATES)
+            if (totals := _if_known(self._unfinished)) is not None:
+                unfinished = self._series(totals, (states.RETRY, states.STARTED))
         return Measurements(
-            chords=_if_known(self._chords, deadline),
-            recent=self._recent(deadline),
-            expired=_if_known(self._expired, deadline),
-            table_bytes=_if_known(self._bytes, deadline),
-            ids_left=_if_known(self._ids, deadline),
+            recent=recent,
+            unfinished=unfinished,
+            chords=_if_known(self._chords),
+            expired=_if_known(self._expired),
+            table_bytes=_if_known(self._bytes),
+            ids_left=_if_known(self._ids),
         )
 
-    def _recent(self, deadline: float) -> Recent | None:
-        sums, starts = Sums(readable(self._services), search_of(self._services)), periods(*_RECENT)
-        if not sums.is_affordable():
-            return None
-        counts = {
-            state: each.count(sums, starts, deadline) for state, each in self._tallies.items()
-        }
-        if any(each.since for each in counts.values()):
-            return None
-        runs: dict[tuple[str, ...], Runs] = defaultdict(Runs)
-        with self._lock:
-            for state, counted in counts.items():
-                for cell, each in counted.cells.items():
-                    runs[self._label(cell.name), state] += each
-            # A series that fell to nothing says so, rather than vanishing.
-            for labels in itertools.product(self._names, counts):
+    def _series(self, totals: Totals, always: Collection[str]) -> RunsByTaskAndState:
+        """Each known task has a series for the states in `always`, so that it can fall to zero."""
+        runs: RunsByTaskAndState = defaultdict(Runs)
+        with self._names_lock:
+            for key, counted in totals.items():
+                runs[self._label(key.name), str(key.state)] += counted
+            for labels in itertools.product(self._names, always):
                 runs.setdefault(labels, Runs())
-        return Recent((utcnow() - starts[0]).total_seconds(), dict(runs))
+        return dict(runs)
 
     def _label(self, name: str | None) -> str:
         """Anyone who can send a message can make up names, so only the first ones get a series."""
-        label = (name or "")[:_LONGEST_NAME]
-        if len(self._names) <= _MOST_NAMES or label in self._services.app.tasks:
+        label = (name or "")[:_MAX_NAME_CHARACTERS]
+        if len(self._names) <= _MAX_NAMES or label in self._services.app.tasks:
             self._names.add(label)
-        return label if label in self._names else _OTHER
+        return label if label in self._names else _OTHER_NAMES
 
 
 def count_chords(services: Services) -> int:
@@ -115,12 +123,17 @@ def count_chords(services: Services) -> int:
     return ChordStore(store).total() if has_chord_tables(store) else 0
 
 
-def _if_known(latest: Latest[T], deadline: float) -> T | None:
+def _if_known(query: CachedQuery[T]) -> T | None:
     try:
-        return latest.get(deadline)
+        return query.get(_WAIT_SECONDS)
     except (OSError, SQLAlchemyError, BackendError, ImproperlyConfigured) as error:
         logger.info("A metric is left out: %s", describe(error))
         return None
+
+
+def _recent(services: Services) -> Totals:
+    since = utcnow() - timedelta(seconds=RECENT_SECONDS)
+    return sums_of(services).totals(states.READY_STATES, [since])
 
 
 def _chords(services: Services) -> Chords:
@@ -133,8 +146,9 @@ def _chords(services: Services) -> Chords:
 def _expired(services: Services) -> Expired | None:
     if not (knows_settings(services.app) and readable(services).layout.usable):
         return None
-    rows = overdue(services, _MOST_EXPIRED)
-    return Expired(rows, rows >= _MOST_EXPIRED)
+    rows = overdue(services, _MAX_COUNTED_ROWS)
+    missed = overdue(services, _MAX_COUNTED_ROWS, grace=_OVERDUE_SECONDS) if rows else 0
+    return Expired(rows, missed, capped=rows >= _MAX_COUNTED_ROWS)
 
 
 def _table_bytes(services: Services) -> dict[str, int]:

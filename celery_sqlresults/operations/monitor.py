@@ -1,8 +1,7 @@
-"""What a long-running observer asks again and again, answered within a set time."""
+"""What the page and the metrics ask again and again, answered within a set time."""
 
-import contextlib
 import re
-import time
+from functools import partial
 from urllib.parse import unquote
 
 import sqlalchemy as sa
@@ -10,18 +9,25 @@ from celery import Celery
 from celery.exceptions import BackendError, ImproperlyConfigured
 from sqlalchemy.exc import SQLAlchemyError
 
-from ..runtime.forks import this_process
+from ..results.sums import Totals
+from ..runtime import Deadline, this_process
+from ..runtime.threads import DeadlineExceeded, call_with_deadline
 from ..services import Services
-from .access import readable, require_file, services_for
+from .access import readable, require_file, services_for, sums_of
+from .cached_query import CachedQuery
 from .health import Finding, findings
-from .latest import Latest
 from .metrics import Measurements, Meter
-from .overview import Overview, Overviews
+from .overview import WINDOWS, Overview, count_unfinished, count_window
 
-# In seconds: for counting, and for the database's first sign of life.
-_PATIENCE, _SILENCE = 0.4, 4
+# The overview waits for each of these in a row: 18.5 s at worst, and gunicorn allows 30.
+PING_TIMEOUT_SECONDS = 4
+WINDOW_WAIT_SECONDS = 12
+_UNFINISHED_WAIT_SECONDS = 2
+_FINDINGS_WAIT_SECONDS = 0.5
+
+_FINDINGS_KEEP_SECONDS = 30
 # A shorter one is likely a common word, such as "guest", whose hiding would give it away.
-_SHORTEST_PASSWORD = 8
+_MIN_PASSWORD_CHARACTERS = 8
 
 
 def monitor_for(app: Celery) -> "Monitor":
@@ -29,35 +35,44 @@ def monitor_for(app: Celery) -> "Monitor":
 
 
 class Monitor:
+    """One process's cached view of an app's tables. A figure is None until it is known."""
+
     def __init__(self, services: Services) -> None:
         self.services = services
-        self._probe = Latest(self._touch)
-        self._findings = Latest(self._check, keep=30)
-        self._overviews = Overviews()
-        self._meter = Meter(services)
+        self._windows = {
+            window: CachedQuery(partial(count_window, services, window)) for window in WINDOWS
+        }
+        self._unfinished = CachedQuery(partial(count_unfinished, services))
+        self._findings = CachedQuery(self._check, _FINDINGS_KEEP_SECONDS)
+        self._meter = Meter(services, self._unfinished)
 
     def reach(self) -> Services:
-        """The parts, once the tables have answered. It raises within seconds if they do not."""
+        """The services, once the tables have answered. It raises within seconds if they do not."""
         try:
-            self._probe.get(time.monotonic() + _SILENCE)
-        except TimeoutError:
-            raise TimeoutError(f"It did not answer within {_SILENCE} seconds.") from None
+            call_with_deadline(self._ping, Deadline(PING_TIMEOUT_SECONDS))
+        except DeadlineExceeded:
+            message = f"It did not answer within {PING_TIMEOUT_SECONDS} seconds."
+            raise TimeoutError(message) from None
         return self.services
 
-    def overview(self, window: str) -> tuple[Overview | None, list[Finding] | None]:
-        """The findings are None until there are some."""
-        deadline = time.monotonic() + _PATIENCE
-        self._findings.start()
-        overview = self._overviews.of(self.services, window, deadline)
-        with contextlib.suppress(TimeoutError):
-            return overview, self._findings.get(deadline)
-        return overview, None
+    def can_count(self) -> bool:
+        """Ask before `overview` and `unfinished`, which need an index on a big table."""
+        return sums_of(self.services).is_affordable()
+
+    def overview(self, window: str) -> Overview | None:
+        return self._windows[window].get(WINDOW_WAIT_SECONDS)
+
+    def unfinished(self) -> Totals | None:
+        return self._unfinished.get(_UNFINISHED_WAIT_SECONDS)
+
+    def findings(self) -> list[Finding] | None:
+        return self._findings.get(_FINDINGS_WAIT_SECONDS)
 
     def measurements(self) -> Measurements | None:
         """None if the tables cannot be read."""
         try:
             self.reach()
-            return self._meter.measure(time.monotonic() + _PATIENCE)
+            return self._meter.measure()
         except (TimeoutError, SQLAlchemyError, BackendError, ImproperlyConfigured):
             return None
 
@@ -73,10 +88,10 @@ class Monitor:
         return frozenset(
             each
             for each in secret
-            if len(each) >= _SHORTEST_PASSWORD and each not in (url.username, url.database)
+            if len(each) >= _MIN_PASSWORD_CHARACTERS and each not in (url.username, url.database)
         )
 
-    def _touch(self) -> None:
+    def _ping(self) -> None:
         run = self.services.database.run
         require_file(self.services)
         if self.services.schema.known is None:  # or `readable` would wait out an outage

@@ -1,6 +1,6 @@
-"""How the last hour, day or week went."""
+"""How the last hour, day or week went, and which tasks have not finished."""
 
-import time
+import itertools
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from celery import states
 
-from ..results.sums import Runs, Sums
+from ..models import utcnow
+from ..results.sums import Failures, Runs, Totals
 from ..services import Services
-from .access import readable, search_of
-from .tally import Tally, periods
+from .access import search_of, sums_of
 
 # The length of a period, and how many there are.
 WINDOWS = {
@@ -19,78 +19,69 @@ WINDOWS = {
     "day": (timedelta(minutes=30), 48),
     "week": (timedelta(hours=4), 42),
 }
-_TOP = 8
+_LISTED_ROWS = 8
+_MAX_FAILURE_BYTES = 16_384
+# An app can make up any number of states, and each takes a query to find.
+_MAX_STATES = 30
+_EPOCH = datetime(1970, 1, 1)
 
 
 class Period(NamedTuple):
+    """The outcomes behind one bar of the chart."""
+
     start: datetime
     end: datetime | None  # None while it is under way
-    is_counted: bool
     successes: int
     failures: int
 
 
 @dataclass(frozen=True)
 class Overview:
-    """Every figure is of all the rows from `since` on, which may be less than the window."""
+    """The outcomes of one window, as they were stored at `as_of`."""
 
-    periods: list[Period]
-    since: datetime | None  # None if not even the newest period is counted yet
     as_of: datetime
-    commonest: list[tuple[tuple[str | None, str | None], int]]  # by task and exception
-    slowest: list[tuple[str, Runs]]  # of the successful runs
+    periods: list[Period]
+    commonest: list[Failures]
+    slowest: list[tuple[str, Runs]]  # by task name, of the successful runs
 
     @property
-    def is_whole(self) -> bool:
-        return self.periods[0].is_counted
+    def since(self) -> datetime:
+        return self.periods[0].start
 
     @property
     def successes(self) -> int:
-        return sum(each.successes for each in self.periods)
+        return sum(period.successes for period in self.periods)
 
     @property
     def failures(self) -> int:
-        return sum(each.failures for each in self.periods)
+        return sum(period.failures for period in self.periods)
 
 
-class Overviews:
-    """Remembers what it has counted, so keep it."""
+def count_window(services: Services, window: str) -> Overview:
+    as_of, sums = utcnow(), sums_of(services)
+    length, count = WINDOWS[window]
+    current = _EPOCH + (as_of - _EPOCH) // length * length
+    starts = [current - length * back for back in reversed(range(count))]
+    totals = sums.totals((states.SUCCESS, states.FAILURE), starts)
 
-    def __init__(self) -> None:
-        self._tallies = {name: (Tally(states.FAILURE), Tally(states.SUCCESS)) for name in WINDOWS}
+    tasks: Counter[tuple[int, str | None]] = Counter()
+    runs_by_name: dict[str, Runs] = defaultdict(Runs)
+    for key, runs in totals.items():
+        tasks[key.period, key.state] += runs.tasks
+        if key.state == states.SUCCESS and key.name and runs.timed:
+            runs_by_name[key.name] += runs
+    periods = [
+        Period(start, end, tasks[index, states.SUCCESS], tasks[index, states.FAILURE])
+        for index, (start, end) in enumerate(itertools.zip_longest(starts, starts[1:]))
+    ]
+    commonest = sums.failures(totals, starts[0], _MAX_FAILURE_BYTES)
+    slowest = sorted(runs_by_name.items(), key=lambda item: -item[1].mean_seconds)
+    return Overview(as_of, periods, commonest[:_LISTED_ROWS], slowest[:_LISTED_ROWS])
 
-    def of(self, services: Services, window: str, deadline: float) -> Overview | None:
-        """What can be counted by `deadline`. None if a big table lacks the index for it."""
-        sums = Sums(readable(services), search_of(services))
-        if not sums.is_affordable():
-            return None
-        starts, (failures, successes) = periods(*WINDOWS[window]), self._tallies[window]
-        failed = failures.count(sums, starts, (time.monotonic() + deadline) / 2)
-        succeeded = successes.count(sums, starts, deadline)
-        reached = max(failed.since or starts[0], succeeded.since or starts[0])
-        counted = {start for start in starts if start >= reached}
 
-        good: Counter[datetime] = Counter()
-        by_name: dict[str, Runs] = defaultdict(Runs)
-        for cell, runs in succeeded.cells.items():
-            if cell.period in counted:
-                good[cell.period] += runs.tasks
-                if cell.name and runs.timed:
-                    by_name[cell.name] += runs
-        bad: Counter[datetime] = Counter()
-        by_cause: Counter[tuple[str | None, str | None]] = Counter()
-        for cell, runs in failed.cells.items():
-            if cell.period in counted:
-                bad[cell.period] += runs.tasks
-                by_cause[cell.name, cell.error] += runs.tasks
-
-        return Overview(
-            periods=[
-                Period(start, end, start in counted, good[start], bad[start])
-                for start, end in zip(starts, [*starts[1:], None], strict=True)
-            ],
-            since=min(counted, default=None),
-            as_of=min(failed.as_of, succeeded.as_of),
-            commonest=by_cause.most_common(_TOP),
-            slowest=sorted(by_name.items(), key=lambda each: -each[1].mean)[:_TOP],
-        )
+def count_unfinished(services: Services) -> Totals:
+    """Tasks of any age in RETRY, in STARTED or in a custom state, the largest groups first."""
+    in_use = set(itertools.islice(search_of(services).states(), _MAX_STATES))
+    custom = in_use - states.ALL_STATES
+    totals = sums_of(services).totals({states.RETRY, states.STARTED, *custom})
+    return dict(sorted(totals.items(), key=lambda item: (-item[1].tasks, str(item[0]))))

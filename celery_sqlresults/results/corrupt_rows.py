@@ -1,4 +1,8 @@
-"""Reading rows of which some hold what the driver cannot: a date of infinity, bad UTF-8."""
+"""Reading a table in which some values are corrupt: a date of infinity, bad UTF-8, a wrong type.
+
+One such value fails the whole query in the driver. The query is then split until the value is
+found, so that it costs only its own row.
+"""
 
 from collections.abc import Iterable, Sequence
 from datetime import datetime
@@ -10,24 +14,36 @@ from sqlalchemy import exc
 from ..db.database import Database
 from ..db.dialects import ErrorKind
 from ..db.dialects.generic import Expression
+from ..db.dialects.types import Identifier
 from ..encoding import Row
 from ..errors import describe
 
-Column = sa.ColumnElement[Any]
+# SQLAlchemy 2.0 and 2.1 have no common way to say "of any columns".
+Select = Any
 
-_DATES = frozenset(key for key in Row.__annotations__ if key.startswith("date_"))
-_STAND_INS = {"task_id": "(unreadable)", "status": "(unreadable)"}
+# For the two keys that every row must have.
+_PLACEHOLDERS = {"task_id": "(unreadable)", "status": "(unreadable)"}
+_MAX_REASON_CHARACTERS = 200
+# Of the column types in models.py.
+_PYTHON_TYPES: dict[type, type] = {
+    sa.BigInteger: int,
+    sa.DateTime: datetime,
+    sa.Integer: int,
+    sa.LargeBinary: bytes,
+    Identifier: str,
+    sa.Text: str,
+}
 
 
-class _Damage(Exception):
-    pass
+class _CorruptValue(Exception):
+    """A query's answer holds a value that cannot be read."""
 
 
 def read(
     database: Database,
-    columns: Sequence[Column],
+    columns: Sequence[Expression],
     where: Expression,
-    order: Iterable[Column] = (),
+    order: Iterable[Expression] = (),
     limit: int | None = None,
 ) -> list[Row]:
     """The rows, by column key. One that is "damaged" lacks what could not be read, and says why.
@@ -37,61 +53,95 @@ def read(
     query = sa.select(*columns).where(where).order_by(*order).limit(limit)
     try:
         return _fetch(database, query)
-    except _Damage:
+    except _CorruptValue:
         id = cast("sa.Column[object]", columns[0]).table.c.id
-        # If the query itself is at fault, this fails too, and with the driver's own error.
-        ids = database.run(lambda c: c.scalars(query.with_only_columns(id)).all())
-        database.run(lambda c: c.execute(sa.select(*columns).where(sa.false())).all())
-        return _halving(database, columns, id, ids)
+        # If the query itself is at fault, one of these fails too, with the driver's own error.
+        ids = [row[0] for row in _execute(database, query.with_only_columns(id))]
+        _execute(database, sa.select(*columns).where(sa.false()))
+        return _bisect(database, columns, id, ids)
 
 
-def _halving(
-    database: Database, columns: Sequence[Column], id: Column, ids: Sequence[int]
-) -> list[Row]:
-    if len(ids) <= database.dialect.max_ids:
+def read_groups(database: Database, query: Select, texts: int) -> Sequence[Sequence[Any]]:
+    """The rows of a grouped query whose first columns are text, with bad bytes replaced."""
+    try:
+        rows = _execute(database, query)
+    except exc.DBAPIError as error:
+        if not _is_caused_by_a_value(database, error):
+            raise
+        columns = list(query.selected_columns)
+        as_bytes = [sa.cast(column, sa.LargeBinary) for column in columns[:texts]]
         try:
-            query = sa.select(*columns, id.label("place")).where(id.in_(ids))
-            rows = {cast(dict[str, int], row).pop("place"): row for row in _fetch(database, query)}
-            return [rows[each] for each in ids if each in rows]
-        except _Damage:
-            if len(ids) == 1:
-                return [_column_by_column(database, columns, id == ids[0])]
-    half = len(ids) // 2
+            rows = _execute(database, query.with_only_columns(*as_bytes, *columns[texts:]))
+        except exc.DBAPIError:
+            raise error from None
     return [
-        row for part in (ids[:half], ids[half:]) for row in _halving(database, columns, id, part)
+        [value.decode(errors="replace") if isinstance(value, bytes) else value for value in row]
+        for row in rows
     ]
 
 
-def _column_by_column(database: Database, columns: Sequence[Column], where: Expression) -> Row:
-    row: dict[str, object] = dict(_STAND_INS)
+def _bisect(
+    database: Database, columns: Sequence[Expression], id: Expression, ids: Sequence[int]
+) -> list[Row]:
+    if len(ids) <= database.dialect.max_ids:
+        try:
+            found = _fetch(database, sa.select(*columns, id.label("row_id")).where(id.in_(ids)))
+        except _CorruptValue:
+            if len(ids) == 1:
+                return [_read_each_column(database, columns, id == ids[0])]
+        else:
+            by_id = {cast(dict[str, int], row).pop("row_id"): row for row in found}
+            return [by_id[each] for each in ids if each in by_id]
+    half = len(ids) // 2
+    return _bisect(database, columns, id, ids[:half]) + _bisect(database, columns, id, ids[half:])
+
+
+def _read_each_column(database: Database, columns: Sequence[Expression], where: Expression) -> Row:
+    row: dict[str, object] = dict(_PLACEHOLDERS)
     for column in columns:
         try:
             for found in _fetch(database, sa.select(column).where(where)):
                 row |= found
-        except _Damage as damage:
-            row["damaged"] = f"Its {column.key} cannot be read: {str(damage)[:200]}"
+        except _CorruptValue as error:
+            reason = str(error)[:_MAX_REASON_CHARACTERS]
+            row["damaged"] = f"Its {column.key} cannot be read: {reason}"
     return cast(Row, row)
 
 
-def _fetch(database: Database, query: "sa.Select[Any]") -> list[Row]:
-    keys = query.selected_columns.keys()
-
-    def select(connection: sa.Connection) -> list[Row] | _Damage:
+def _fetch(database: Database, query: Select) -> list[Row]:
+    def select(connection: sa.Connection) -> Sequence[Any] | _CorruptValue:
+        # Returned and not raised, which would have the connection closed as suspect.
         try:
-            result = connection.execute(query)
-            rows = [dict(zip(keys, values, strict=True)) for values in result.all()]
+            return connection.execute(query).all()
         except exc.DBAPIError as error:
-            if database.dialect.classify(error) not in (ErrorKind.PERMANENT, ErrorKind.TOO_LARGE):
+            if not _is_caused_by_a_value(database, error):
                 raise
-            return _Damage(describe(error))
-        except (ValueError, TypeError, OverflowError) as error:  # from a conversion
-            return _Damage(describe(error))
-        for date in (row[key] for key in keys if key in _DATES for row in rows):
-            # Some drivers do not complain, and hand over text or the nearest date.
-            if isinstance(date, str) or date in (datetime.min, datetime.max):
-                return _Damage(f"{date} is no real date")
-        return cast(list[Row], rows)
+            return _CorruptValue(describe(error))
+        except (ValueError, TypeError, OverflowError) as error:  # from a column type's conversion
+            return _CorruptValue(describe(error))
 
-    if isinstance(found := database.run(select), _Damage):
-        raise found
-    return found
+    if isinstance(rows := database.run(select), _CorruptValue):
+        raise rows
+    for position, column in enumerate(query.selected_columns):
+        _check_values(column, (row[position] for row in rows))
+    keys = query.selected_columns.keys()
+    return [cast(Row, dict(zip(keys, row, strict=True))) for row in rows]
+
+
+def _check_values(column: Expression, values: Iterable[object]) -> None:
+    """SQLite keeps any value in any column, and some drivers pass on a bad date without a word."""
+    if (expected := _PYTHON_TYPES.get(type(column.type))) is None:
+        return
+    for value in values:
+        if value is not None and not isinstance(value, expected):
+            raise _CorruptValue(f"it is of type {type(value).__name__}, not {expected.__name__}")
+        if isinstance(value, datetime) and value in (datetime.min, datetime.max):
+            raise _CorruptValue(f"{value} is no real date")
+
+
+def _execute(database: Database, query: Select) -> Sequence[Any]:
+    return database.run(lambda connection: connection.execute(query).all())
+
+
+def _is_caused_by_a_value(database: Database, error: exc.DBAPIError) -> bool:
+    return database.dialect.classify(error) in (ErrorKind.PERMANENT, ErrorKind.TOO_LARGE)

@@ -1,152 +1,190 @@
-"""Summing up one state's rows between two times, by the index on state and date."""
+"""Counting tasks and their run times: the grouped query behind `stats`, the page and metrics."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import sqlalchemy as sa
 from celery import states
 
 from ..db.dialects.generic import Expression
+from ..db.retry import RetryFunction
 from ..encoding import digests
-from ..encoding.metas import Row
 from ..schema.revisions import INDEXES
+from . import corrupt_rows
+from .filters import Filters
 from .requests import searched_as
 from .search import Search
 from .store import Store
 
-# Rows at a time. Failures are fewer, since those of other writers must each be decoded.
-_PIECE, _PIECE_OF_FAILURES = 10_000, 1_000
-_MOST_UNINDEXED = 100_000
-_LARGEST_FAILURE = 16_384
-_DECODED_BY = ("task_id", "status", "content_type", "checksum", "date_done", "date_written")
-_LAST_DATE = datetime(9000, 1, 1)  # short of "infinity", which drivers cannot read
+_MAX_UNINDEXED_ROWS = 100_000
+# Earlier than "infinity", which is no date of a write.
+_LAST_DATE = datetime(9000, 1, 1)
 _NO_TEXT = sa.cast(sa.null(), sa.String(1))
 
-# How many rows there are, and the newest's date. Any write changes one or the other.
-Fingerprint = tuple[int, datetime | None]
 
-
-class Cell(NamedTuple):
-    period: datetime
-    name: str | None
-    error: str | None
-
-
-@dataclass(slots=True)
+@dataclass(frozen=True)
 class Runs:
+    """A number of tasks, and the run times of those that have one."""
+
     tasks: int = 0
     timed: int = 0
-    seconds: float = 0
-    longest: float = 0
+    total_seconds: float = 0
+    longest_seconds: float = 0
 
     def __add__(self, other: "Runs") -> "Runs":
         return Runs(
             self.tasks + other.tasks,
             self.timed + other.timed,
-            self.seconds + other.seconds,
-            max(self.longest, other.longest),
+            self.total_seconds + other.total_seconds,
+            max(self.longest_seconds, other.longest_seconds),
         )
 
     @property
-    def mean(self) -> float:
-        return self.seconds / self.timed
+    def mean_seconds(self) -> float:
+        return self.total_seconds / self.timed
+
+
+class Key(NamedTuple):
+    """What the tasks that are counted together have in common."""
+
+    state: str | None
+    name: str | None
+    error: str | None  # None also if the exception's type is only inside the result
+    period: int  # an index into the periods that were asked for, or 0
+
+
+Totals = dict[Key, Runs]
+
+
+class Failures(NamedTuple):
+    """How many tasks of one name failed with one exception."""
+
+    name: str | None
+    error: str | None
+    tasks: int
 
 
 class Sums:
-    """`end` is never included, and None is no end."""
+    """Counts the rows of one task table."""
 
-    def __init__(self, store: Store, search: Search) -> None:
+    def __init__(self, store: Store, retry: RetryFunction, search: Search) -> None:
         self._store = store
+        self._retry = retry
         self._search = search
-        self._dialect = store.database.dialect
         self._columns = store.tasks.table.c
 
-    def _fetch(self, query: sa.Executable) -> Sequence[sa.RowMapping]:
-        return self._store.database.run(lambda c: c.execute(query).mappings().all())
-
-    def _within(self, state: str, start: datetime, end: datetime | None) -> Expression:
-        date = self._columns.date_done
-        return (self._columns.status == state) & (date >= start) & (date < (end or _LAST_DATE))
-
     def is_affordable(self) -> bool:
-        """Without the index, every question reads the whole table."""
+        """False for a big table without the index on state and date: a count would read it all."""
         if self._store.layout.heavy >= INDEXES:
             return True
-        id, place = self._columns.id, self._store.tasks.ref
-        if not self._fetch(sa.select(id).order_by(id).offset(_MOST_UNINDEXED).limit(1)):
+        id, ref, run = self._columns.id, self._store.tasks.ref, self._store.database.run
+        beyond_the_limit = sa.select(id).order_by(id).offset(_MAX_UNINDEXED_ROWS).limit(1)
+        if run(lambda connection: connection.scalar(beyond_the_limit)) is None:
             return True
         # It may have been built since this process started.
-        found = self._store.database.run(
-            lambda connection: sa.inspect(connection).get_indexes(place.name, place.schema)
+        indexes = run(lambda connection: sa.inspect(connection).get_indexes(ref.name, ref.schema))
+        return any(index["column_names"][:2] == ["status", "date_done"] for index in indexes)
+
+    def totals(
+        self, in_states: Collection[str] | None = None, periods: Sequence[datetime] = ()
+    ) -> Totals:
+        """`periods` are their starts, in order. Rows before the first are left out."""
+        query = self._query(in_states, periods)
+        rows = self._retry(lambda: corrupt_rows.read_groups(self._store.database, query, texts=3))
+        totals: Totals = defaultdict(Runs)
+        for state, name, error, period, tasks, described, timed, seconds, longest in rows:
+            key = Key(state, name, error, int(period))
+            if described:
+                totals[key] += Runs(described)
+            if tasks > described:
+                key = key._replace(error=None)
+                totals[key] += Runs(tasks - described)
+            # Run times are only ever reported by state and name, so either key will do.
+            totals[key] += Runs(0, timed, float(seconds or 0), float(longest or 0))
+        return dict(totals)
+
+    def _query(
+        self, in_states: Collection[str] | None, periods: Sequence[datetime]
+    ) -> corrupt_rows.Select:
+        # The keys are plain columns. Given an expression of a date, PostgreSQL would expect as
+        # many groups as rows, and sort them all.
+        columns, date = self._columns, self._columns.date_done
+        name, error = columns.get("name"), columns.get("exc_type")
+        spans = _spans(periods) if periods else None
+        period = spans.c.period_index if spans is not None else None
+        seconds = self._run_seconds()
+        query = sa.select(
+            columns.status,
+            _NO_TEXT.label("name") if name is None else name,
+            _NO_TEXT.label("error") if error is None else error,
+            sa.literal_column("0") if period is None else period,
+            sa.func.count(),
+            sa.func.count(sa.case((self._search.is_described(), 1))),
+            sa.func.count(seconds),
+            sa.func.sum(seconds),
+            sa.func.max(seconds),
         )
-        return any(index["column_names"][:2] == ["status", "date_done"] for index in found)
+        if in_states is not None:
+            query = query.where(columns.status.in_(sorted(in_states)))
+        if spans is not None:
+            query = query.where(date >= spans.c.period_start, date < spans.c.period_end)
+            query = query.where(date >= periods[0])  # for a database that reads the tasks first
+        keys = (columns.status, name, error, period)
+        return query.group_by(*(key for key in keys if key is not None))
 
-    def piece_start(self, state: str, start: datetime, end: datetime | None) -> datetime:
-        """Where the piece before `end` begins. It takes the rest along, if that is little."""
-        size = _PIECE_OF_FAILURES if state == states.FAILURE else _PIECE
-        date = self._columns.date_done
-        back = sa.select(date).where(self._within(state, start, end)).order_by(date.desc()).limit(1)
-        found = self._fetch(back.offset(2 * size)) and self._fetch(back.offset(size))
-        return found[0]["date_done"].replace(tzinfo=None) if found else start
+    def failures(
+        self, totals: Totals, since: datetime | None = None, largest: int | None = None
+    ) -> list[Failures]:
+        """The failures among `totals`, which began at `since`, the commonest first.
 
-    def fingerprint(self, state: str, start: datetime, end: datetime | None) -> Fingerprint:
-        newest = sa.func.max(self._columns.date_done)
-        query = sa.select(sa.func.count().label("tasks"), newest.label("newest"))
-        [row] = self._fetch(query.where(self._within(state, start, end)))
-        return row["tasks"], row["newest"]
+        Those that another backend wrote must each be fetched and decoded. One of over `largest`
+        bytes is not, and its exception stays unknown.
+        """
+        counts: Counter[tuple[str | None, str | None]] = Counter()
+        failed = [key for key in totals if key.state == states.FAILURE]
+        for key in failed:
+            if key.error is not None:
+                counts[key.name, key.error] += totals[key].tasks
+        if any(key.error is None for key in failed):
+            for hit in self._search.hits(
+                Filters((states.FAILURE,), since, until=_LAST_DATE if since else None),
+                largest=largest,
+                only=("result", "content_type", "checksum", "date_written"),
+                where=self._error().is_(None),
+            ):
+                found = digests.error_type(self._search.decoded(hit.row, hit.row.get("result")))
+                counts[hit.row.get("name"), searched_as(found[1]) if found else None] += 1
+        ranked = sorted(counts.items(), key=lambda item: (-item[1], str(item[0])))
+        return [Failures(name, error, count) for (name, error), count in ranked]
 
-    def read(
-        self, state: str, start: datetime, end: datetime | None, periods: list[datetime]
-    ) -> dict[Cell, Runs]:
-        within, date = self._within(state, start, end), self._columns.date_done
-        spanned = [each for each in periods if each > start and (end is None or each < end)]
-        spanned.insert(0, max(each for each in periods if each <= start))
-        later = [(date >= each, place) for place, each in reversed(list(enumerate(spanned)))]
-        facts = sa.select(
-            sa.case(*later).label("period"),
-            self._columns.get("name", _NO_TEXT).label("name"),
-            self._seconds().label("seconds"),
-        ).where(within)
+    def _error(self) -> Expression:
+        if "exc_type" not in self._columns:
+            return _NO_TEXT
+        return sa.case((self._search.is_described(), self._columns.exc_type))
 
-        cells: dict[Cell, Runs] = defaultdict(Runs)
-        error: Expression = _NO_TEXT
-        if state == states.FAILURE:
-            error = sa.case((self._search.is_described(), self._columns.get("exc_type", _NO_TEXT)))
-            for row in self._fetch(facts.add_columns(*self._to_decode()).where(error.is_(None))):
-                seconds = row["seconds"]
-                cell = Cell(spanned[row["period"]], row["name"], self._error(row))
-                cells[cell] += Runs(1, seconds is not None, seconds or 0, seconds or 0)
-            facts = facts.where(error.is_not(None))
-        each = facts.add_columns(error.label("error")).subquery().c
-        keys = each.period, each.name, each.error
-        sums = sa.select(
-            *keys,
-            sa.func.count().label("tasks"),
-            sa.func.count(each.seconds).label("timed"),
-            sa.func.sum(each.seconds).label("seconds"),
-            sa.func.max(each.seconds).label("longest"),
+    def _run_seconds(self) -> Expression:
+        columns, dialect = self._columns, self._store.database.dialect
+        unknown = sa.cast(sa.null(), sa.Integer)  # a bare NULL has no type that can be summed
+        if "date_started" not in columns or "date_written" not in columns:
+            return unknown
+        # After a write by Celery's own backend, date_started may be an earlier run's.
+        is_our_write = dialect.same_instant(columns.date_done, columns.date_written)
+        seconds = dialect.seconds_between(columns.date_started, columns.date_written)
+        return sa.case((is_our_write, seconds), else_=unknown)
+
+
+def _spans(starts: Sequence[datetime]) -> sa.Subquery:
+    """The periods as a table to join, since no two databases round a time in the same words."""
+    rows: list[corrupt_rows.Select] = [
+        sa.select(
+            sa.literal_column(str(position)).label("period_index"),
+            sa.literal(start, sa.DateTime).label("period_start"),
+            sa.literal(end, sa.DateTime).label("period_end"),
         )
-        for row in self._fetch(sums.group_by(*keys)):
-            runs = Runs(row["tasks"], row["timed"], row["seconds"] or 0, row["longest"] or 0)
-            cells[Cell(spanned[row["period"]], row["name"], row["error"])] += runs
-        return dict(cells)
-
-    def _seconds(self) -> Expression:
-        columns, seconds = self._columns, cast(Expression, sa.null())
-        if "date_started" in columns and "date_written" in columns:
-            between = self._dialect.seconds_between(columns.date_started, columns.date_written)
-            ours = self._dialect.same_instant(columns.date_done, columns.date_written)
-            seconds = sa.case((ours, between))
-        return sa.cast(seconds, sa.Numeric(18, 6, asdecimal=False))
-
-    def _to_decode(self) -> list[Expression]:
-        result = self._columns.result
-        small = sa.case((sa.func.length(result) <= _LARGEST_FAILURE, result)).label("result")
-        return [small, *(self._columns[name] for name in _DECODED_BY if name in self._columns)]
-
-    def _error(self, row: sa.RowMapping) -> str | None:
-        found = digests.error_type(self._search.decoded(cast(Row, dict(row)), row["result"]))
-        return searched_as(found[1]) if found else None
+        for position, (start, end) in enumerate(itertools.pairwise([*starts, _LAST_DATE]))
+    ]
+    return sa.union_all(*rows).subquery("periods")

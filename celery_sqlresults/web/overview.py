@@ -2,6 +2,7 @@
 
 from datetime import timedelta
 
+from celery import states
 from flask import abort, render_template, request
 from flask.typing import ResponseReturnValue
 
@@ -12,22 +13,34 @@ from ..operations.monitor import Monitor
 from ..operations.overview import WINDOWS
 from . import chart
 
+_LISTED_CHORDS = 5
+# Figures that are older than this say when they were counted.
+_FRESH = timedelta(seconds=10)
+
 
 def overview_page(monitor: Monitor) -> ResponseReturnValue:
     window = request.args.get("window", "").strip().lower() or "day"
     if window not in WINDOWS:
         abort(400, f"The window is one of {', '.join(WINDOWS)}, not {window!r}.")
     services = monitor.reach()
-    overview, findings = monitor.overview(window)
+    can_count = monitor.can_count()
+    overview = monitor.overview(window) if can_count else None
+    unfinished = monitor.unfinished() if can_count else None
+    counts = {key: runs.tasks for key, runs in (unfinished or {}).items()}
     page = render_template(
         "overview.html",
         window=window,
         windows=WINDOWS,
+        can_count=can_count,
         overview=overview,
-        is_old=overview and utcnow() - overview.as_of > timedelta(seconds=10),
+        is_old=overview and utcnow() - overview.as_of > _FRESH,
         chart=overview and chart.draw(overview.periods),
-        chords=operations.open_chords(services, limit=5),
+        unfinished=unfinished,
+        retrying={key: count for key, count in counts.items() if key.state == states.RETRY},
+        running={key: count for key, count in counts.items() if key.state != states.RETRY},
+        chords=operations.open_chords(services, limit=_LISTED_CHORDS),
         chord_count=count_chords(services),
-        findings=findings,
+        findings=monitor.findings(),
     )
-    return page, {"Refresh": "1"} if overview and not overview.is_whole else {}
+    is_counting = can_count and (overview is None or unfinished is None)
+    return page, {"Refresh": "1"} if is_counting else {}

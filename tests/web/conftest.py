@@ -1,13 +1,14 @@
 import pytest
 
-from celery_sqlresults.operations import monitor
+from celery_sqlresults.operations import cached_query, monitor
 
 from .support import Visitor
 
 
 @pytest.fixture(autouse=True)
 def slow_machine_is_no_outage(monkeypatch):
-    monkeypatch.setattr(monitor, "_SILENCE", 60)
+    monkeypatch.setattr(monitor, "PING_TIMEOUT_SECONDS", 60)
+    monkeypatch.setattr(cached_query, "QUICK_SECONDS", 60)
 
 
 @pytest.fixture

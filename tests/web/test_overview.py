@@ -2,32 +2,56 @@
 
 import random
 import re
+import threading
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 import pytest
+import sqlalchemy as sa
 
 from celery_sqlresults.models import utcnow
-from celery_sqlresults.operations import monitor
+from celery_sqlresults.operations import cached_query, monitor
 from celery_sqlresults.results import sums
 from tests.support.servers import wait_until
 
 from ..fixtures.load import load
-from .support import Visitor, copy_row, store
+from .support import Page, Visitor, copy_row, store
 
 
 def ago(**amount):
     return utcnow().replace(microsecond=0) - timedelta(**amount)
 
 
+class Counts:
+    """An engine callback that notes each grouped query by period, and can hold it up or fail it."""
+
+    def __init__(self):
+        self.begun, self.error = 0, None
+        self.may_go_on = threading.Event()
+
+    def __call__(self, engine):
+        sa.event.listen(engine, "before_cursor_execute", self._note)
+
+    def _note(self, _connection, _cursor, statement, *_):
+        if "period_start" in statement:
+            self.begun += 1
+            assert self.may_go_on.wait(60)
+            if self.error:
+                raise self.error
+
+
 @pytest.fixture
-def small_pieces(monkeypatch):
-    monkeypatch.setattr(sums, "_PIECE", 10)
-    monkeypatch.setattr(sums, "_PIECE_OF_FAILURES", 3)
+def counts(monkeypatch):
+    monkeypatch.setattr(cached_query, "QUICK_SECONDS", 0)
+    monkeypatch.setattr(cached_query, "_REUSE_FACTOR", 10**6)
+    counts = Counts()
+    yield counts
+    counts.may_go_on.set()
 
 
 @pytest.mark.core
-def test_every_figure_links_to_its_tasks(app, database, visitor, small_pieces):
+def test_every_figure_links_to_its_tasks(app, database, visitor):
     store(app, "quick", name="ping", seconds=1)
     store(app, "slow", name="report", seconds=120)
     store(app, "key", KeyError(), name="bill")
@@ -51,30 +75,89 @@ def test_every_figure_links_to_its_tasks(app, database, visitor, small_pieces):
     assert "Succeeded 3 Failed 2 " in visitor.settled("/?window=hour").text
 
 
-@pytest.mark.on("sqlite", "mariadb")
-def test_big_table_is_read_once_and_a_part_is_never_shown_as_the_whole(
-    make_app, database, statements, small_pieces, monkeypatch
-):
-    monkeypatch.setattr(monitor, "_PATIENCE", 0)
-    app = make_app(result_extended=True, database_engine_callback=statements)
-    copy_row(database, store(app), [ago(minutes=10 * n) for n in range(1, 100)])
-    visitor, seen = Visitor(app), []
-    while "Refresh" in (page := visitor.get("/")).headers:
-        assert "The last day" not in page.text and "go back only to" in page.text
-        [(words, href)] = [each for each in page.links if each[0].startswith("Succeeded")]
-        since = re.search(r"since=(.*)Z", href)[1].replace("T", " ")
-        count = "SELECT count(*) FROM celery_taskmeta WHERE date_done >= :since"
-        assert words == f"Succeeded {database.scalar(count, since=since)}"
-        seen.append(words)
-    assert len(seen) > 2 and "Succeeded 100 " in page.text
-    statements.clear()
+@pytest.mark.core
+def test_first_load_is_whole_and_a_slow_count_is_reused(make_app, database, counts):
+    app = make_app(result_extended=True, database_engine_callback=counts)
+    copy_row(database, store(app), [ago(minutes=n / 2) for n in range(1, 2_500)])
+    counts.may_go_on.set()
+    visitor = Visitor(app)
+    assert "Succeeded 2,500 " in visitor.get("/").text
     store(app)
-    assert "Succeeded 101 " in visitor.get("/").text
-    assert 1 <= len([each for each in statements if "GROUP BY" in each and "sum(" in each]) <= 2
+    assert "Succeeded 2,500 " in visitor.get("/").text
+    assert counts.begun == 1
+
+
+@pytest.mark.on("sqlite")
+def test_visitors_share_a_count_that_outlasts_their_requests(make_app, counts, monkeypatch):
+    monkeypatch.setattr(monitor, "WINDOW_WAIT_SECONDS", 0.2)
+    app = make_app(result_extended=True, database_engine_callback=counts)
+    store(app)
+    with ThreadPoolExecutor(4) as pool:
+        for page in pool.map(lambda visitor: visitor.get("/"), [Visitor(app) for _ in range(4)]):
+            assert "Counting the last day" in page.text and "Succeeded" not in page.text
+            assert page.headers["Refresh"] == "1"
+    counts.may_go_on.set()
+    assert "Succeeded 1 " in Visitor(app).settled().text
+    assert counts.begun == 1
+
+
+@pytest.mark.on("sqlite")
+def test_last_figures_are_shown_while_the_next_are_counted(make_app, counts, monkeypatch):
+    monkeypatch.setattr(cached_query, "_REUSE_FACTOR", 0)
+    app = make_app(result_extended=True, database_engine_callback=counts)
+    store(app)
+    counts.may_go_on.set()
+    visitor = Visitor(app)
+    visitor.settled()
+    counts.may_go_on.clear()
+    store(app)
+    assert "Succeeded 1 " in visitor.get("/").text
+    counts.may_go_on.set()
+    wait_until(lambda: "Succeeded 2 " in visitor.get("/").text, "the new count")
+
+
+@pytest.mark.on("sqlite")
+def test_count_that_fails_late_is_reported_and_tried_again(make_app, counts, monkeypatch):
+    monkeypatch.setattr(monitor, "WINDOW_WAIT_SECONDS", 0.5)
+    app = make_app(result_extended=True, database_engine_callback=counts)
+    store(app)
+    visitor = Visitor(app)
+    assert "Counting the last day" in visitor.get("/").text
+    counts.error = sa.exc.SQLAlchemyError("the statement was cancelled")
+    counts.may_go_on.set()
+    wait_until(lambda: "was cancelled" in visitor.client.get("/").text, "the error")
+    counts.error = None
+    wait_until(lambda: "Succeeded 1 " in Page(visitor.client.get("/")).text, "the count")
+
+
+@pytest.mark.core
+def test_retrying_and_running_tasks_are_shown_whatever_their_age(app, database, visitor):
+    store(app, "waits", TimeoutError(), state="RETRY", name="sync")
+    copy_row(database, "waits", [ago(hours=3 * n) for n in range(16)])
+    store(app, "runs", state="STARTED", name="report")
+    store(app, result={"percent": 5}, state="PROGRESS", name="export")
+    store(app, result={"percent": 9}, state="PROGRESS", name="export")
+    store(app, state="PENDING", name="queued")
+
+    page = visitor.settled("/?window=hour")
+    assert "Retrying 17 Running 3 " in page.text and "queued" not in page.text
+    assert "sync TimeoutError 17" in page.text and "export PROGRESS 2 report STARTED 1" in page.text
+    for words, count in (("Retrying 17", 17), ("Running 3", 3), ("sync", 17), ("export", 2)):
+        assert visitor.get(page.href(words)).listed == count
+
+    def unfinished():
+        metrics = visitor.metrics(("unfinished_tasks", "sync", "RETRY"))
+        return {key[1:]: n for key, n in metrics.items() if key[0] == "unfinished_tasks" and n}
+
+    others = {("sync", "RETRY"): 17, ("export", "PROGRESS"): 2}
+    assert unfinished() == others | {("report", "STARTED"): 1}
+    store(app, "runs", name="report")
+    wait_until(lambda: unfinished() == others, "the task to stop counting")
+    assert visitor.last["unfinished_tasks", "report", "STARTED"] == 0
 
 
 @pytest.mark.on("postgresql")
-def test_figures_follow_retries_deletions_and_late_rows(app, database, visitor, small_pieces):
+def test_figures_follow_retries_deletions_and_late_rows(app, database, visitor):
     chance = random.Random(1)
     failures = [store(app, "model", KeyError())]
     [endless] = copy_row(database, "model", [utcnow()])
@@ -90,13 +173,13 @@ def test_figures_follow_retries_deletions_and_late_rows(app, database, visitor, 
         rows = database.sql("SELECT status FROM celery_taskmeta WHERE isfinite(date_done)")
         stored = Counter(row.status for row in rows)
         figures = f"Succeeded {stored['SUCCESS']} Failed {stored['FAILURE']} "
-        # A request that is short of time leaves some old sums for the next one to check.
+        # A busy machine may show the last figures once more.
         wait_until(lambda figures=figures: figures in visitor.settled().text, figures)
 
 
 @pytest.mark.on("sqlite")
 def test_big_table_without_indexes_is_not_counted(app, database, monkeypatch):
-    monkeypatch.setattr(sums, "_MOST_UNINDEXED", 2)
+    monkeypatch.setattr(sums, "_MAX_UNINDEXED_ROWS", 2)
     load(database, "5.5")
     visitor = Visitor(app)
     assert "too big to count without its indexes" in visitor.get("/").text
@@ -108,13 +191,14 @@ def test_metrics(app, database, visitor):
     store(app, "quick", name="bill", seconds=10)
     store(app, name="bill", seconds=200)
     store(app, result=KeyError(), name="bill")
-    copy_row(database, "quick", [ago(minutes=6), ago(days=4), ago(days=5)])
+    copy_row(database, "quick", [ago(minutes=6), ago(days=4), ago(days=5), ago(hours=47)])
     ids_left = "ids_left_ratio", "celery_taskmeta"
     metrics = visitor.metrics("expired_rows", "recent_window_seconds", "open_chords", ids_left)
     assert metrics["up"] == metrics["recent_complete"] == 1
     counts = [metrics["recent_tasks", "bill", state] for state in ("SUCCESS", "FAILURE", "REVOKED")]
     assert counts == [2, 1, 0]
-    assert (metrics["expired_rows"], metrics["expired_rows_capped"]) == (2, 0)
+    assert (metrics["expired_rows"], metrics["expired_rows_capped"]) == (3, 0)
+    assert metrics["overdue_rows"] == 2
     assert metrics["open_chords"] == metrics["oldest_chord_age_seconds"] == 0
     assert metrics[ids_left] > 0.99
     if database.kind != "generic":
@@ -137,10 +221,11 @@ def test_metric_labels_are_bounded(app, visitor):
 
 
 @pytest.mark.on("sqlite")
-def test_partial_counts_are_left_out_of_the_metrics(app, database, small_pieces, monkeypatch):
-    monkeypatch.setattr(monitor, "_PATIENCE", 0)
+def test_count_that_is_not_ready_is_left_out_of_the_metrics(make_app, database, counts):
+    app = make_app(result_extended=True, database_engine_callback=counts)
     copy_row(database, store(app), [ago(seconds=n) for n in range(60)])
     visitor = Visitor(app)
     first = visitor.metrics()
     assert first["recent_complete"] == 0 and ("recent_tasks", "echo", "SUCCESS") not in first
+    counts.may_go_on.set()
     assert visitor.metrics("recent_window_seconds")["recent_tasks", "echo", "SUCCESS"] == 61

@@ -128,7 +128,7 @@ def test_database_that_hangs_or_stops_is_reported_and_then_forgiven(private, mon
     store(app, "kept")
     visitor = Visitor(app)
     visitor.settled()
-    monkeypatch.setattr(monitor, "_SILENCE", 0.5)
+    monkeypatch.setattr(monitor, "PING_TIMEOUT_SECONDS", 0.5)
     server.freeze()
     assert "did not answer" in visitor.get("/tasks", 503).text
     assert visitor.metrics() == {"up": 0}
@@ -140,7 +140,7 @@ def test_database_that_hangs_or_stops_is_reported_and_then_forgiven(private, mon
     assert visitor.metrics() == {"up": 0}
     server.start()
     wait_until(lambda: visitor.metrics()["up"], "the database to be seen again")
-    monkeypatch.setattr(monitor, "_SILENCE", 60)
+    monkeypatch.setattr(monitor, "PING_TIMEOUT_SECONDS", 60)
     assert visitor.get("/tasks").listed == 1
 
 
