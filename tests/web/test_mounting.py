@@ -1,12 +1,17 @@
 """The manual's three ways of mounting the page, run as they are printed."""
 
+import contextlib
+import html
 import re
 import sys
+from http.client import HTTPConnection
+from urllib.parse import urlsplit
 
 import pytest
 
+from ..cli.running import run
 from ..support.fleet import ROOT
-from .support import fetch, serving, store
+from .support import command, fetch, serving, store
 
 PROJECT = """
 from celery import Celery
@@ -74,3 +79,41 @@ def test_mounted_under_a_prefix(app, database, tmp_path, framework):
         assert "/results/tasks/?id=a%2Fb" in links
         for link in links | {"/results", "/results/metrics"}:
             assert link.startswith("/results") and fetch(url + link, Cookie=cookie)[0] == 200, link
+
+
+@pytest.fixture
+def conf(app, database):
+    store(app, "a/b", KeyError())
+    return {"result_backend": f"sqlresults+{database.url}", "broker_url": "memory://"}
+
+
+@pytest.mark.slow
+@pytest.mark.on("sqlite")
+@pytest.mark.parametrize("proxy_keeps", ["/ops/results", ""], ids=["prefix kept", "stripped"])
+def test_command_serves_under_a_proxys_path(conf, proxy_keeps):
+    with serving(command(conf, "--port", "0", "--url-prefix", " ops//results/")) as url:
+        assert url.endswith("/ops/results")
+        server = url.removesuffix("/ops/results") + proxy_keeps
+        pages = [fetch(server + path)[1] for path in ("/", "/tasks", "/forget?id=a%2Fb")]
+        links = set(re.findall(r'(?:href|src|action)="([^#"]+)"', "".join(pages)))
+        assert {"/ops/results/tasks/?id=a%2Fb", "/ops/results/static/style.css"} <= links
+        for link in map(html.unescape, links | {"/ops/results/metrics"}):
+            assert link.startswith("/ops/results/")
+            if not link.endswith(("/tasks/", "/retry")):  # forms, which are empty here
+                assert fetch(server + link.removeprefix("/ops/results"))[0] == 200, link
+        with contextlib.closing(HTTPConnection(urlsplit(url).netloc)) as connection:
+            connection.request("GET", f"{proxy_keeps}/forget?id=a%2Fb")
+            with connection.getresponse() as form:
+                cookie = form.headers["Set-Cookie"]
+                token = re.search(r'name="token" value="(\w+)"', form.read().decode())[1]
+            assert "Path=/ops/results;" in cookie
+            headers = {"Cookie": cookie, "Content-Type": "application/x-www-form-urlencoded"}
+            connection.request("POST", f"{proxy_keeps}/forget?id=a%2Fb", f"token={token}", headers)
+            with connection.getresponse() as done:
+                assert (done.status, done.headers["Location"]) == (303, "/ops/results/tasks")
+
+
+@pytest.mark.on("sqlite")
+@pytest.mark.parametrize("prefix", ["https://example.test/results", "/a/../b", "/a b", "/a?b=1"])
+def test_prefix_that_is_no_plain_path_is_refused(app, prefix):
+    assert "is not a path like /results" in run(app, ["web", "--url-prefix", prefix], status=2)
