@@ -25,6 +25,7 @@ from .cached_query import CachedQuery
 from .cleanup import overdue
 from .groups import has_chord_tables, open_chords
 from .health import ids_used
+from .overview import Unfinished
 
 logger = logging.getLogger(__name__)
 
@@ -73,7 +74,7 @@ class Measurements:
 class Meter:
     """Takes the measurements, and remembers the slow ones and the task names between scrapes."""
 
-    def __init__(self, services: Services, unfinished: CachedQuery[Totals]) -> None:
+    def __init__(self, services: Services, unfinished: CachedQuery[Unfinished]) -> None:
         self._services = services
         self._names = {""}
         self._names_lock = threading.Lock()
@@ -89,8 +90,8 @@ class Meter:
         if sums_of(self._services).is_affordable():
             if (totals := _if_known(self._recent)) is not None:
                 recent = self._series(totals, states.READY_STATES)
-            if (totals := _if_known(self._unfinished)) is not None:
-                unfinished = self._series(totals, (states.RETRY, states.STARTED))
+            if (found := _if_known(self._unfinished)) is not None:
+                unfinished = self._series(found.totals, (states.RETRY, states.STARTED))
         return Measurements(
             recent=recent,
             unfinished=unfinished,

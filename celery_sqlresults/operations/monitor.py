@@ -9,7 +9,6 @@ from celery import Celery
 from celery.exceptions import BackendError, ImproperlyConfigured
 from sqlalchemy.exc import SQLAlchemyError
 
-from ..results.sums import Totals
 from ..runtime import Deadline, this_process
 from ..runtime.threads import DeadlineExceeded, call_with_deadline
 from ..services import Services
@@ -17,7 +16,7 @@ from .access import readable, require_file, services_for, sums_of
 from .cached_query import CachedQuery
 from .health import Finding, findings
 from .metrics import Measurements, Meter
-from .overview import WINDOWS, Overview, count_unfinished, count_window
+from .overview import WINDOWS, Overview, Unfinished, count_unfinished, count_window
 
 # The overview waits for each of these in a row: 18.5 s at worst, and gunicorn allows 30.
 PING_TIMEOUT_SECONDS = 4
@@ -62,7 +61,7 @@ class Monitor:
     def overview(self, window: str) -> Overview | None:
         return self._windows[window].get(WINDOW_WAIT_SECONDS)
 
-    def unfinished(self) -> Totals | None:
+    def unfinished(self) -> Unfinished | None:
         return self._unfinished.get(_UNFINISHED_WAIT_SECONDS)
 
     def findings(self) -> list[Finding] | None:

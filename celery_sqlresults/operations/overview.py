@@ -57,6 +57,15 @@ class Overview:
         return sum(period.failures for period in self.periods)
 
 
+@dataclass(frozen=True)
+class Unfinished:
+    """The tasks of any age in RETRY, in STARTED or in a custom state, the largest groups first."""
+
+    totals: Totals
+    retrying: list[Failures]
+    running: list[tuple[tuple[str | None, str | None], int]]  # by task name and state
+
+
 def count_window(services: Services, window: str) -> Overview:
     as_of, sums = utcnow(), sums_of(services)
     length, count = WINDOWS[window]
@@ -74,14 +83,18 @@ def count_window(services: Services, window: str) -> Overview:
         Period(start, end, tasks[index, states.SUCCESS], tasks[index, states.FAILURE])
         for index, (start, end) in enumerate(itertools.zip_longest(starts, starts[1:]))
     ]
-    commonest = sums.failures(totals, starts[0], _MAX_FAILURE_BYTES)
+    commonest = sums.failures(totals, since=starts[0], largest=_MAX_FAILURE_BYTES)
     slowest = sorted(runs_by_name.items(), key=lambda item: -item[1].mean_seconds)
     return Overview(as_of, periods, commonest[:_LISTED_ROWS], slowest[:_LISTED_ROWS])
 
 
-def count_unfinished(services: Services) -> Totals:
-    """Tasks of any age in RETRY, in STARTED or in a custom state, the largest groups first."""
+def count_unfinished(services: Services) -> Unfinished:
     in_use = set(itertools.islice(search_of(services).states(), _MAX_STATES))
-    custom = in_use - states.ALL_STATES
-    totals = sums_of(services).totals({states.RETRY, states.STARTED, *custom})
-    return dict(sorted(totals.items(), key=lambda item: (-item[1].tasks, str(item[0]))))
+    custom, sums = in_use - states.ALL_STATES, sums_of(services)
+    totals = sums.totals({states.RETRY, states.STARTED, *custom})
+    running: Counter[tuple[str | None, str | None]] = Counter()
+    for key, runs in totals.items():
+        if key.state != states.RETRY:
+            running[key.name, key.state] += runs.tasks
+    retrying = sums.failures(totals, states.RETRY, largest=_MAX_FAILURE_BYTES)
+    return Unfinished(totals, retrying, running.most_common())

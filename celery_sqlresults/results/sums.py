@@ -137,21 +137,26 @@ class Sums:
         return query.group_by(*(key for key in keys if key is not None))
 
     def failures(
-        self, totals: Totals, since: datetime | None = None, largest: int | None = None
+        self,
+        totals: Totals,
+        state: str = states.FAILURE,
+        *,
+        since: datetime | None = None,
+        largest: int | None = None,
     ) -> list[Failures]:
-        """The failures among `totals`, which began at `since`, the commonest first.
+        """The exceptions of one state in `totals`, which began at `since`, the commonest first.
 
         Those that another backend wrote must each be fetched and decoded. One of over `largest`
         bytes is not, and its exception stays unknown.
         """
         counts: Counter[tuple[str | None, str | None]] = Counter()
-        failed = [key for key in totals if key.state == states.FAILURE]
+        failed = [key for key in totals if key.state == state]
         for key in failed:
             if key.error is not None:
                 counts[key.name, key.error] += totals[key].tasks
         if any(key.error is None for key in failed):
             for hit in self._search.hits(
-                Filters((states.FAILURE,), since, until=_LAST_DATE if since else None),
+                Filters((state,), since, until=_LAST_DATE if since else None),
                 largest=largest,
                 only=("result", "content_type", "checksum", "date_written"),
                 where=self._error().is_(None),

@@ -2,7 +2,6 @@
 
 from datetime import timedelta
 
-from celery import states
 from flask import abort, render_template, request
 from flask.typing import ResponseReturnValue
 
@@ -26,7 +25,6 @@ def overview_page(monitor: Monitor) -> ResponseReturnValue:
     can_count = monitor.can_count()
     overview = monitor.overview(window) if can_count else None
     unfinished = monitor.unfinished() if can_count else None
-    counts = {key: runs.tasks for key, runs in (unfinished or {}).items()}
     page = render_template(
         "overview.html",
         window=window,
@@ -36,8 +34,6 @@ def overview_page(monitor: Monitor) -> ResponseReturnValue:
         is_old=overview and utcnow() - overview.as_of > _FRESH,
         chart=overview and chart.draw(overview.periods),
         unfinished=unfinished,
-        retrying={key: count for key, count in counts.items() if key.state == states.RETRY},
-        running={key: count for key, count in counts.items() if key.state != states.RETRY},
         chords=operations.open_chords(services, limit=_LISTED_CHORDS),
         chord_count=count_chords(services),
         findings=monitor.findings(),
