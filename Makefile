@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 RELEASES = $(foreach release,5.5 5.6 5.7,$(VENV)/celery/$(release))
 # Outside the project: run as root, the servers switch to a user who may not be let into it.
 SERVERS ?= /var/tmp/celery-sqlresults-servers
-RABBITMQ4 = $(SERVERS)/rabbitmq/bin
+export TEST_RABBITMQ4 ?= $(SERVERS)/rabbitmq/bin
 # The libraries whose private names or unstated behaviour the package relies on.
 PRERELEASES = celery kombu billiard vine sqlalchemy alembic psycopg psycopg-binary \
   psycopg2-binary pymysql pg8000
@@ -19,7 +19,7 @@ PRERELEASES = celery kombu billiard vine sqlalchemy alembic psycopg psycopg-bina
 PYTEST = $(BIN)/python -m pytest -n 4 --dist worksteal
 
 .PHONY: demo browse test test-quick test-servers test-prereleases test-environment servers
-.PHONY: lint bench soak
+.PHONY: test-outcomes test-workflows lint bench soak
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py
@@ -44,7 +44,13 @@ test-prereleases:
 	$(BIN)/python -m pip list --format freeze | grep -i $(PRERELEASES:%=-e '^%==')
 	$(PYTEST) $(ARGS)
 
-servers: $(SERVERS)/mysql/bin/mysqld $(SERVERS)/pg18/bin/postgres $(RABBITMQ4)/rabbitmq-server
+test-outcomes: test-environment servers
+	TEST_OUTCOMES=all TEST_KINDS=postgresql $(PYTEST) tests/outcomes/test_matrix.py $(ARGS)
+
+test-workflows: test-environment
+	TEST_WORKFLOWS=2000 TEST_KINDS=postgresql $(PYTEST) -s tests/chords/test_workflows.py $(ARGS)
+
+servers: $(addprefix $(SERVERS)/,mysql/bin/mysqld pg18/bin/postgres rabbitmq/bin/rabbitmq-server)
 
 test-servers: test-environment servers
 	TEST_KINDS=mysql,pg18 TEST_MYSQL=$(SERVERS)/mysql/bin TEST_PG18=$(SERVERS)/pg18/bin \
@@ -95,5 +101,5 @@ $(SERVERS)/mysql/bin/mysqld:
 $(SERVERS)/pg18/bin/postgres:
 	$(CONDA) $(SERVERS)/pg18 'postgresql=18'
 
-$(RABBITMQ4)/rabbitmq-server:
+$(SERVERS)/rabbitmq/bin/rabbitmq-server:
 	$(CONDA) $(SERVERS)/rabbitmq 'rabbitmq-server=4'

@@ -21,8 +21,8 @@ def create_schemas(catalog: Catalog, migration: MigrationContext) -> None:
         migration.execute(CreateSchema(schema))
 
 
-given = context.config.attributes
-catalog: Catalog = given["options"]["catalog"]
-context.configure(given["connection"], dialect_name=catalog.dialect.name, **given["options"])
+catalog = Catalog.current()
+options = context.config.attributes["options"]
+context.configure(catalog.optional_connection, dialect_name=catalog.dialect.name, **options)
 create_schemas(catalog, context.get_context())
 context.run_migrations()

@@ -1,47 +1,53 @@
 """Changing the schema on purpose, and keeping an application's own Alembic away from it."""
 
 import logging
-import random
-import time
 from collections.abc import Callable
+from functools import partial
 
 from celery import Celery
 from celery.app.backends import by_url
 from celery.exceptions import ImproperlyConfigured
-from sqlalchemy import Connection, Table, exc, select
+from sqlalchemy import Connection, Table
 
 from ..backend import DatabaseBackend
 from ..config.names import Names
 from ..config.settings import Settings
-from ..schema.state import forget_layouts, is_contention
+from ..db.retry import RetryLimit, with_backoff
+from ..errors import SchemaError
+from ..runtime import now
+from ..schema.state import ONLY_ON_COORDINATOR, forget_layouts, is_contention
 from ..services import Services
 
 logger = logging.getLogger(__name__)
 
-_LOCK_PATIENCE = 60.0
+# For the writers' sake each change gives up on a lock at once, so `migrate` tries again and again,
+# until it has been stuck at one step for this long.
+_MAX_STUCK_SECONDS = 60.0
+_RETRY_SLEEP_MS = (500, 1250)
 
 
 def passive_backend(app: Celery) -> DatabaseBackend:
     """The app's backend, built so that it issues no DDL. A db+ URL will do, ahead of the switch."""
     backend_cls, url = by_url(app.backend_cls or app.conf.result_backend, app.loader)
-    if not issubclass(DatabaseBackend, backend_cls) and not issubclass(
-        backend_cls, DatabaseBackend
-    ):
+    is_ours = issubclass(backend_cls, DatabaseBackend)
+    if not (is_ours or issubclass(DatabaseBackend, backend_cls)):
         raise ImproperlyConfigured(
             "The result backend is not a database. Pass -A with your app, or "
             "--result-backend sqlresults+<SQLAlchemy URL>."
         )
-    backend_cls = backend_cls if issubclass(backend_cls, DatabaseBackend) else DatabaseBackend
+    backend_cls = backend_cls if is_ours else DatabaseBackend
     backend: DatabaseBackend = backend_cls(
         app=app, url=url, auto_migrate=False, create_tables_at_setup=False
     )
     return backend
 
 
-def _connect(services: Services) -> Connection:
-    # A pooled connection may have died while idle, which only a statement finds out.
-    services.retrier.run(lambda: services.database.run(lambda c: c.scalar(select(1))))
-    return services.retrier.run(services.database.engine.connect)
+def _connect_for_ddl(services: Services) -> Connection:
+    database = services.database
+    # As the first statement, this also replaces a pooled connection that has died while idle.
+    if services.retrier.run(lambda: database.run(database.dialect.admin.is_worker_node)):
+        raise SchemaError(ONLY_ON_COORDINATOR)
+    return services.retrier.run(database.engine.connect)
 
 
 def migrate(
@@ -49,51 +55,53 @@ def migrate(
 ) -> None:
     """Apply every pending change, heavy ones too. `announce` is told what each will lock.
 
-    With `distribute`, the tables are then spread over the Citus cluster.
+    With `distribute`, the tables are then distributed over the Citus cluster.
     """
     services = passive_backend(app).services
-    schema, dialect = services.schema, services.database.dialect
     announced: set[str] = set()
-    last_progress = time.monotonic()
+    stuck_since: float | None = None
 
     def announce_once(line: str) -> None:
-        nonlocal last_progress
-        if line not in announced:
+        nonlocal stuck_since
+        if line not in announced:  # a new line means progress
             announced.add(line)
             announce(line)
-            last_progress = time.monotonic()
+            stuck_since = None
 
-    def attempt() -> None:
-        with _connect(services) as connection:
-            try:
-                if not dialect.is_pooled:  # where the setting would reach other clients
-                    dialect.admin.lift_time_limits(connection)
-                schema.migrator(connection).migrate(announce_once, distribute)
-                forget_layouts()
-                for ref in schema.names.refs:
-                    schema.catch_up_ids(connection, ref)
-            finally:
-                forget_layouts()
-                connection.invalidate()
+    def should_retry(error: Exception) -> bool:
+        nonlocal stuck_since
+        stuck_since = stuck_since or now()
+        has_time = now() - stuck_since < _MAX_STUCK_SECONDS
+        return has_time and is_contention(services.database.dialect, error)
 
-    # Each change gives up on a lock quickly, for the writers' sake, so it is tried often.
-    stuck_since = None
-    while True:
+    attempt = partial(_migrate_once, services, announce_once, distribute)
+    with_backoff(attempt, RetryLimit(), should_retry, _RETRY_SLEEP_MS)
+
+
+def _migrate_once(services: Services, announce: Callable[[str], object], distribute: bool) -> None:
+    schema, dialect = services.schema, services.database.dialect
+    with _connect_for_ddl(services) as connection:
         try:
-            return attempt()
-        except exc.SQLAlchemyError as error:
-            if stuck_since is None or stuck_since < last_progress:
-                stuck_since = time.monotonic()
-            is_patient = time.monotonic() - stuck_since < _LOCK_PATIENCE
-            if not (is_patient and is_contention(dialect, error)):
-                raise
-        time.sleep(random.uniform(0.25, 1))
+            if not dialect.is_pooled:  # a pooler would pass the setting on to other clients
+                dialect.admin.lift_time_limits(connection)
+            migrator = schema.migrator(connection)
+            # First, so that a server which cannot distribute is refused before any change.
+            distribution = migrator.distribution() if distribute else None
+            migrator.migrate(announce)
+            forget_layouts()
+            for ref in schema.names.refs:
+                schema.catch_up_ids(connection, ref)
+            if distribution:
+                migrator.distribute(distribution, announce)
+        finally:
+            forget_layouts()
+            connection.invalidate()  # so that it does not return to the pool without time limits
 
 
 def migration_sql(app: Celery, *, distribute: bool = False) -> str:
     """The SQL that does what `migrate` would. Nothing is changed."""
     services = passive_backend(app).services
-    with _connect(services) as connection:
+    with _connect_for_ddl(services) as connection:
         return services.schema.migrator(connection).sql(distribute)
 
 

@@ -1,4 +1,8 @@
-"""Spreading the tables over a Citus cluster. Like a revision, each step looks before it acts."""
+"""Distributing the tables over a Citus cluster, so that a process can use any node.
+
+The big tables are sharded, and the small ones are copied to every node. Like a revision, each step
+checks the catalog first, so the whole can be interrupted and run again.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,71 +10,79 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from ..config.names import TableRef, derived
-from ..db.dialects import dialect_for
+from ..db.dialects.admin import verbatim
 from ..db.dialects.pgnames import quoted
 from ..errors import SchemaError
 from .catalog import Catalog
 
-_CLUSTER = (
-    "SELECT citus_is_coordinator(), count(*) FILTER (WHERE shouldhaveshards AND isactive), "
-    "count(*) FILTER (WHERE groupid = 0) > 0 AND current_setting('wal_level') = 'logical' "
+_SHARD_NODES = "SELECT 1 FROM pg_dist_node WHERE shouldhaveshards AND isactive"
+# What create_distributed_table_concurrently needs, since it copies by logical replication.
+_CAN_COPY_ONLINE = (
+    "SELECT 1 FROM pg_dist_node WHERE groupid = 0 AND current_setting('wal_level') = 'logical' "
     "AND coalesce(current_setting('output_plugin_libraries', true), 'citus') LIKE '%citus%' "
-    "AND (SELECT rolsuper FROM pg_roles WHERE rolname = current_user) FROM pg_dist_node"
+    "AND (SELECT rolsuper FROM pg_roles WHERE rolname = current_user)"
 )
-_SPREAD_BY = (
+_SHARD_KEY = (
     "SELECT column_to_column_name(logicalrelid, partkey) FROM pg_dist_partition "
     "WHERE logicalrelid = to_regclass(:name) AND partmethod = 'h'"
 )
-_INDEXES = (
-    "SELECT relname, attname, indisprimary, indisunique, indisvalid, indisreplident "
-    "FROM pg_index JOIN pg_class ON pg_class.oid = indexrelid JOIN pg_attribute "
-    "ON attrelid = indrelid AND attnum = indkey[0] "
-    "WHERE indrelid = to_regclass(:name) AND indnatts = 1 AND indpred IS NULL"
+_IS_REFERENCE_TABLE = (
+    "SELECT 1 FROM pg_dist_partition WHERE logicalrelid = to_regclass(:name) AND repmodel = 't'"
 )
-# Shards whose names must be shortened deadlock if they are made in parallel.
-_LONG_NAME = 40
-_ONE_BY_ONE = "set_config('citus.multi_shard_modify_mode', 'sequential', true)"
+_IS_ON_EVERY_NODE = (
+    "SELECT 1 FROM pg_dist_object "
+    "WHERE classid = CAST('pg_class' AS regclass) AND objid = to_regclass(:name)"
+)
+_PRIMARY_KEY_ON_ID = (
+    "SELECT conname FROM pg_constraint JOIN pg_attribute ON attrelid = conrelid "
+    "WHERE conrelid = to_regclass(:name) AND contype = 'p' "
+    "AND attname = 'id' AND conkey = ARRAY[attnum]"
+)
+_REPLICA_IDENTITY = (
+    "SELECT relname FROM pg_index JOIN pg_class ON pg_class.oid = indexrelid "
+    "WHERE indrelid = to_regclass(:name) AND indisreplident"
+)
+# Citus shortens the shard names of a longer table, and deadlocks if it makes those in parallel.
+_MAX_PARALLEL_NAME_BYTES = 40
+_SEQUENTIAL_MODE = "set_config('citus.multi_shard_modify_mode', 'sequential', true)"
 
 
 class Step(NamedTuple):
+    """Statements that run in one transaction, and what to tell the operator first."""
+
     statements: list[str]
-    alone: bool = False  # it cannot run in a transaction, and holds up no writer
     note: str | None = None
-
-
-def _text(value: str) -> str:
-    return "'" + value.replace("'", "''") + "'"
+    outside_transaction: bool = False  # for CONCURRENTLY, which holds up no writer
 
 
 class Distribution:
-    """Raises SchemaError unless the server is the coordinator of a cluster."""
+    """Plans the steps. Building one raises SchemaError unless there is a cluster to plan for."""
 
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
-        admin = dialect_for(catalog.dialect.name).admin
-        if not catalog.rows(sa.select(admin.can_distribute()))[0][0]:
+        self._names = catalog.names
+        if not catalog.rows(sa.select(catalog.admin.can_distribute()))[0][0]:
             raise SchemaError(
                 "--distribute needs PostgreSQL with the Citus extension (CREATE EXTENSION citus), "
                 f"and this {catalog.dialect.name} database does not have it."
             )
-        [(is_coordinator, nodes, self._can_go_on_writing)] = catalog.rows(_CLUSTER)
-        if not is_coordinator:
-            raise SchemaError("This is a Citus worker node. Run --distribute on the coordinator.")
-        if not nodes:
+        if not catalog.rows(_SHARD_NODES):
             raise SchemaError("This Citus cluster has no node for shards. Run citus_add_node.")
 
     def steps(self) -> Iterator[Step]:
-        """What is left to do, on tables that are fully migrated or will be made so."""
-        names = self._catalog.names
+        """What is left to do, on tables that are fully migrated or will be by then."""
+        names = self._names
         for ref in names.refs:
-            if not self._is_spread(ref.schema, ref.name, ref.key):
-                yield from self._rekey(ref)
-            yield from self._spread(ref.schema, ref.name, ref.key)
-        yield from self._spread(names.schema, names.chords, "chord_id")
-        yield from self._spread(names.schema, names.members, "chord_id", beside=names.chords)
+            if not self._is_sharded(ref.schema, ref.name, ref.key):
+                yield from self._replace_primary_key(ref)
+                yield self._shard(ref.schema, ref.name, ref.key)
+        for table, colocate_with in ((names.chords, None), (names.members, names.chords)):
+            if not self._is_sharded(names.schema, table, "chord_id"):
+                yield self._shard(names.schema, table, "chord_id", colocate_with)
+        yield from self._share()
 
-    def _is_spread(self, schema: str | None, table: str, key: str) -> bool:
-        found = self._catalog.rows(_SPREAD_BY, name=quoted(schema, table))
+    def _is_sharded(self, schema: str | None, table: str, key: str) -> bool:
+        found = self._catalog.rows(_SHARD_KEY, name=quoted(schema, table))
         if found and found[0][0] != key:
             raise SchemaError(
                 f"{table} is distributed by {found[0][0]}, and must be by {key}. "
@@ -78,62 +90,95 @@ class Distribution:
             )
         return bool(found)
 
-    def _rekey(self, ref: TableRef) -> Iterator[Step]:
-        """Citus can keep only the distribution column unique, so id gets a plain index."""
+    def _replace_primary_key(self, ref: TableRef) -> Iterator[Step]:
+        """Citus can keep only the shard key unique, so `id` gets a plain index instead."""
         catalog, table = self._catalog, quoted(ref.schema, ref.name)
-        indexes = catalog.rows(_INDEXES, name=table)
-        if indexes and catalog.rows(_as_is(f"SELECT 1 FROM {table} WHERE {ref.key} IS NULL")):
+        # A table or an index is missing only when SQL is being printed, and is made before this.
+        exists = catalog.has_table(ref.schema, ref.name)
+        if exists and catalog.rows(verbatim(f"SELECT 1 FROM {table} WHERE {ref.key} IS NULL")):
             raise SchemaError(f"{ref} has rows with no {ref.key}. Delete them first.")
-        plain = derived(ref.name, "id_idx")
-        if not any(i.attname == "id" and i.indisvalid and not i.indisunique for i in indexes):
-            if any(index.relname == plain for index in indexes):  # left half built
-                yield Step([f"DROP INDEX CONCURRENTLY {quoted(ref.schema, plain)}"], alone=True)
-            yield Step([f"CREATE INDEX CONCURRENTLY {quoted(None, plain)} ON {table} (id)"], True)
-        # The defaults are for printing, when an index is yet to be made.
-        primary = [each.relname for each in indexes if each.indisprimary and each.attname == "id"]
-        unique = [e for e in indexes if e.attname == ref.key and e.indisunique and e.indisvalid]
-        if primary or not indexes:
-            name = primary[0] if primary else _default_name(ref.name, "pkey")
-            clauses = f"DROP CONSTRAINT {quoted(None, name)}, "
-        elif any(each.indisreplident for each in unique):
-            return
-        else:
-            clauses = ""
-        made = derived(ref.name, "key_idx") if indexes else _default_name(ref.name, ref.key)
-        # Without a replica identity, a shard could be moved only with its writes blocked.
-        rekey = (
-            f"ALTER TABLE {table} {clauses}ALTER COLUMN {ref.key} SET NOT NULL, REPLICA IDENTITY "
-            f"USING INDEX {quoted(None, unique[0].relname if unique else made)}"
-        )
-        yield Step([rekey])
-
-    def _spread(
-        self, schema: str | None, name: str, key: str, beside: str | None = None
-    ) -> Iterator[Step]:
-        catalog, table = self._catalog, quoted(schema, name)
-        exists = catalog.has_table(schema, name)
-        if not self._is_spread(schema, name, key):
-            arguments = f"{_text(table)}, '{key}'"
-            arguments += f", colocate_with => {_text(quoted(schema, beside))}" if beside else ""
-            is_filled = exists and catalog.rows(_as_is(f"SELECT 1 FROM {table} LIMIT 1"))
-            note = f"Distribute {name} by {key}."
-            if is_filled and self._can_go_on_writing and name == catalog.names.task_table:
-                call = f"SELECT create_distributed_table_concurrently({arguments})"
-                yield Step([call], True, f"{note} Writes go on while its rows are copied.")
+        indexes = catalog.indexes(ref.schema, ref.name)
+        valid = [index for index in indexes if index["valid"]]
+        if not any(index["column_names"] == ["id"] and not index["unique"] for index in valid):
+            name = derived(ref.name, "id_idx")
+            drop = f"DROP INDEX CONCURRENTLY {quoted(ref.schema, name)}"
+            create = f"CREATE INDEX CONCURRENTLY {quoted(None, name)} ON {table} (id)"
+            is_half_built = any(index["name"] == name for index in indexes)
+            yield Step([drop, create] if is_half_built else [create], outside_transaction=True)
+        if exists:
+            primary_keys = [row[0] for row in catalog.rows(_PRIMARY_KEY_ON_ID, name=table)]
+            unique = [i["name"] for i in valid if i["column_names"] == [ref.key] and i["unique"]]
+            if not primary_keys and any(
+                row[0] in unique for row in catalog.rows(_REPLICA_IDENTITY, name=table)
+            ):
                 return
-            note += " Blocks its writes while its rows are copied." if is_filled else ""
-            first = f"{_ONE_BY_ONE}, " if len(name.encode()) > _LONG_NAME else ""
-            create = f"SELECT {first}create_distributed_table({arguments})"
-            # Or the rows would stay on the coordinator too, out of reach.
-            truncate = f"SELECT truncate_local_data_after_distributing_table({_text(table)})"
-            yield Step([create, truncate], note=note)
+            key_index = str(unique[0]) if unique else derived(ref.name, "key_idx")
+        else:
+            primary_keys = [_default_name(ref.name, "_pkey")]
+            key_index = _default_name(ref.name, f"_{ref.key}_key")
+        clauses = [
+            *(f"DROP CONSTRAINT {quoted(None, name)}" for name in primary_keys),
+            f"ALTER COLUMN {ref.key} SET NOT NULL",
+            # Without a replica identity, a shard could be moved only with its writes blocked.
+            f"REPLICA IDENTITY USING INDEX {quoted(None, key_index)}",
+        ]
+        yield Step([f"ALTER TABLE {table} {', '.join(clauses)}"])
+
+    def _shard(
+        self, schema: str | None, name: str, key: str, colocate_with: str | None = None
+    ) -> Step:
+        catalog, table = self._catalog, quoted(schema, name)
+        arguments = f"{_literal(table)}, '{key}'"
+        if colocate_with:
+            arguments += f", colocate_with => {_literal(quoted(schema, colocate_with))}"
+        note = f"Distribute {name} by {key}."
+        any_row = verbatim(f"SELECT 1 FROM {table} LIMIT 1")
+        if catalog.has_table(schema, name) and catalog.rows(any_row):
+            if name == self._names.task_table and catalog.rows(_CAN_COPY_ONLINE):
+                return Step(
+                    [f"SELECT create_distributed_table_concurrently({arguments})"],
+                    f"{note} Writes go on while its rows are copied.",
+                    outside_transaction=True,
+                )
+            note += " Blocks its writes while its rows are copied."
+        return Step(_convert(schema, name, f"create_distributed_table({arguments})"), note)
+
+    def _share(self) -> Iterator[Step]:
+        """Put on every node what a process needs besides the sharded tables."""
+        names, rows = self._names, self._catalog.rows
+        for name in (names.adoption, names.version):
+            table = quoted(names.schema, name)
+            if not rows(_IS_REFERENCE_TABLE, name=table):
+                call = f"create_reference_table({_literal(table)})"
+                yield Step(_convert(names.schema, name, call), f"Copy {name} to every node.")
+        for ref in filter(self._may_use_sequence, names.refs):
+            sequence = quoted(ref.schema, ref.sequence)
+            if not rows(_IS_ON_EVERY_NODE, name=sequence):
+                # Citus has no command for this. It copies a sequence, with a range of ids for each
+                # node, once a column of one of its tables has drawn from it, and keeps the copies.
+                column = f"ALTER TABLE {quoted(names.schema, names.adoption)} ALTER COLUMN last_id"
+                draw = f"{column} SET DEFAULT nextval({_literal(sequence)})"
+                note = f"Give each node its own range of {ref.sequence}."
+                yield Step([draw, f"{column} DROP DEFAULT"], note)
+
+    def _may_use_sequence(self, ref: TableRef) -> bool:
+        """Whether Celery's sequence exists, or will once the tables have been adopted."""
+        key = self._catalog.columns(ref).get("id")
+        numbers_itself = key is not None and bool(key.get("default") or key.get("identity"))
+        return self._catalog.has_sequence(ref) or not numbers_itself
 
 
-def _as_is(sql: str) -> str:
-    return sql.replace(":", r"\:")
+def _convert(schema: str | None, name: str, call: str) -> list[str]:
+    """Hand a table to Citus by `call`, and delete the rows that it leaves out of reach."""
+    mode = f"{_SEQUENTIAL_MODE}, " if len(name.encode()) > _MAX_PARALLEL_NAME_BYTES else ""
+    table = _literal(quoted(schema, name))
+    return [f"SELECT {mode}{call}", f"SELECT truncate_local_data_after_distributing_table({table})"]
 
 
-def _default_name(table: str, of: str) -> str:
-    """What PostgreSQL calls a new table's primary key, or the constraint on a unique column."""
-    end = "_pkey" if of == "pkey" else f"_{of}_key"
-    return table.encode()[: 63 - len(end)].decode(errors="ignore") + end
+def _literal(value: str) -> str:
+    return "'" + value.replace("'", "''") + "'"
+
+
+def _default_name(table: str, suffix: str) -> str:
+    """What PostgreSQL calls a new table's constraint: it cuts the table's name to fit 63 bytes."""
+    return table.encode()[: 63 - len(suffix)].decode(errors="ignore") + suffix

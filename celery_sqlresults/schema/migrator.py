@@ -1,7 +1,8 @@
 """Decides which revisions to run and under what locks, or prints their SQL.
 
-Every revision looks before each step. So one that is recorded, though the catalog shows its work
-undone, is simply run again.
+Light revisions add tables and nullable columns, and any process may run them at start-up. Heavy
+ones build indexes and rewrite tables, and only `migrate` runs them. Every revision checks the
+catalog before each step, so one whose work was undone after it was recorded is simply run again.
 """
 
 import contextlib
@@ -14,12 +15,12 @@ from alembic.util import CommandError
 from sqlalchemy import exc
 
 from ..config.names import Names
-from ..db.dialects import dialect_for
-from ..db.dialects.admin import Forecast, pglocks
+from ..db.dialects.admin import Forecast, execute_verbatim
 from . import repairs
-from .catalog import AlterTable, Catalog
+from .catalog import Catalog
+from .ddl import AlterTable
 from .distribution import Distribution
-from .inspector import Column, SchemaInspector, refuse_foreign
+from .layout import Column, LayoutReader, refuse_foreign_table
 from .revisions import COLUMNS, WIDTHS
 from .runner import Runner, is_heavy, revisions
 
@@ -27,16 +28,17 @@ __all__ = ["RETRYABLE", "Migrator", "is_heavy", "revisions"]
 
 logger = logging.getLogger(__name__)
 
-# What losing a race with another migrating process can look like.
+Announce = Callable[[str], object]
+
+# The errors of losing a race with another process that is migrating.
 RETRYABLE = (exc.DBAPIError, exc.TimeoutError, exc.NoSuchTableError, CommandError)
 
 
-def _comment(text: str) -> str:
-    return "".join(f"-- {line}\n" for line in text.splitlines())
-
-
 class Migrator:
-    """`connection` autocommits. Given only a dialect, it can print SQL for a new install."""
+    """Brings the tables up to date over a connection that autocommits.
+
+    Given only a dialect, it can print the SQL for an empty database.
+    """
 
     def __init__(
         self,
@@ -44,17 +46,15 @@ class Migrator:
         names: Names,
         extra_columns: Sequence[Column] = (),
     ) -> None:
-        live = connection if isinstance(connection, sa.Connection) else None
-        dialect = connection.dialect if isinstance(connection, sa.Connection) else connection
-        self._catalog = Catalog(dialect, names, live)
-        self._admin = dialect_for(dialect.name).admin
-        self._inspector = SchemaInspector(names, extra_columns)
+        self._catalog = Catalog(connection, names)
+        self._admin = self._catalog.admin
+        self._reader = LayoutReader(names, extra_columns)
         self._names = names
-        self._runner = Runner(self._catalog, self._inspector)
+        self._runner = Runner(self._catalog, self._reader)
         self._light = [script for script in self._runner.scripts if not is_heavy(script)]
         self._heavy = [script for script in self._runner.scripts if is_heavy(script)]
         for ref in names.refs:
-            refuse_foreign(ref, self._catalog.columns(ref))
+            refuse_foreign_table(ref, self._catalog.columns(ref))
 
     def pending(self) -> list[Script]:
         """The revisions that are not recorded, and those whose work has been undone."""
@@ -67,11 +67,16 @@ class Migrator:
     def _pending_light(self) -> list[Script]:
         if not self._runner.heads():
             return self._light
-        layout = self._inspector.reflect(self._catalog.live)
+        layout = self._reader.reflect(self._catalog.connection)
         if layout.missing or (layout.light >= COLUMNS and not layout.usable):
             return self._light
-        later = [s for s in self._light if s.revision > COLUMNS and layout.absent]
-        return [s for s in self._light if s in later or not self._runner.is_recorded(s)]
+        # Each revision after COLUMNS lists the optional columns that it adds to the task table.
+        return [
+            script
+            for script in self._light
+            if not self._runner.is_recorded(script)
+            or (script.revision > COLUMNS and layout.lacks("task") & set(script.module.COLUMNS))
+        ]
 
     def has_work(self, script: Script) -> bool:
         return not is_heavy(script) or bool(script.module.changes(self._catalog))
@@ -86,107 +91,131 @@ class Migrator:
             lock = "Locks each table for moments, and gives way if it is busy."
         return f"{script.revision}: {script.doc} {lock}"
 
-    def details(self, script: Script) -> list[str]:
-        """What it means for each big table, and any way round that."""
-        return [line for forecast in self._forecasts(script) for line in forecast.lines]
+    def _explain_fully(self, script: Script) -> list[str]:
+        """With what it means for each big table, and any way round that."""
+        details = [line for forecast in self._forecasts(script) for line in forecast.lines]
+        return [self.explain(script), *details]
 
-    def _alterations(self, script: Script) -> list[AlterTable]:
+    def _table_rewrites(self, script: Script) -> list[AlterTable]:
         changes = script.module.changes(self._catalog) if script.revision == WIDTHS else ()
         return [each for each in changes if isinstance(each, AlterTable)]
 
     def _forecasts(self, script: Script) -> list[Forecast]:
         return [
-            self._admin.forecast(self._catalog.live, each.ref, each.clauses)
-            for each in self._alterations(script)
+            self._admin.forecast(self._catalog.connection, each.ref, each.clauses)
+            for each in self._table_rewrites(script)
         ]
 
     def start_up(self) -> None:
         """Apply the light revisions, and record the heavy ones that have nothing to do."""
-        with self._exclusively(start_up=True):
+        create_tables = self._light[0]
+        with self._locked(start_up=True):
             pending = self._pending_light()
+            add_columns = [script for script in pending if script is not create_tables]
             is_new = not any(map(self._catalog.columns, self._names.refs))
-            if self._light[0] in pending:
-                self._runner.apply(self._light[0])
-            # Before the other light ones, so that whoever sees those done sees these done.
-            self._settle([script for script in self._heavy if script.revision <= WIDTHS])
-            if is_new:  # before anyone can write a row, which would make an index heavy
-                self._add_columns(pending)
-                self._settle(self._heavy)
+            if create_tables in pending:
+                self._runner.apply(create_tables)
+            # Before the last light revision, since other processes trust the version table once
+            # that is recorded, and would take new tables for narrow ones.
+            self._record_heavy([script for script in self._heavy if script.revision <= WIDTHS])
+            if is_new:
+                # Under the same lock, since one row would make light_0003's index a heavy change.
+                self._runner.apply(*add_columns, extra_columns=True)
+                self._record_heavy(self._heavy)
         if not is_new:
-            with self._exclusively(start_up=True, altering=True):  # this may find the table busy
-                self._add_columns(pending)
-            with self._exclusively(start_up=True):  # apart, so that writers do not wait for it
-                self._settle(self._heavy)
+            # A transaction of its own. It fails on a busy table, which must not undo the above,
+            # and writers wait for it, so it must do nothing more.
+            with self._locked(start_up=True, altering=True):
+                self._runner.apply(*add_columns, extra_columns=True)
+            with self._locked(start_up=True):
+                self._record_heavy(self._heavy)
         if pending:
             applied = ", ".join(script.revision for script in pending)
             logger.info("Applied %s to %s.", applied, self._names.task)
 
-    def _add_columns(self, pending: list[Script]) -> None:
-        self._runner.apply(*(script for script in self._light[1:] if script in pending), extra=True)
-
-    def _settle(self, scripts: list[Script]) -> None:
-        """Record heavy revisions as far as the catalog bears them out, and no further."""
+    def _record_heavy(self, scripts: list[Script]) -> None:
+        """Make the version table list these revisions up to the first that has work to do."""
         for script in scripts:
-            is_past = self._runner.is_recorded(script)
+            is_recorded = self._runner.is_recorded(script)
             if self.has_work(script):
-                if is_past:
-                    self._runner.rewind(script)
+                if is_recorded:
+                    self._runner.unrecord(script)
                 return
-            if not is_past:
+            if not is_recorded:
                 self._runner.apply(script)
 
-    def migrate(self, announce: Callable[[str], object], distribute: bool = False) -> None:
-        distribution = Distribution(self._catalog) if distribute else None
+    def migrate(self, announce: Announce) -> None:
+        """Apply every pending revision, announcing each first."""
         for script in self._pending_light():
-            announce(self.explain(script))
-            is_first = script is self._light[0]
-            with self._exclusively(start_up=False, altering=not is_first):
-                if not (is_first or self._admin.adds_columns_instantly(self._catalog.live)):
-                    for statement in repairs.all_columns_at_once(self._catalog, self._inspector):
-                        self._catalog.live.execute(statement)
-                self._runner.apply(script)
-        with self._exclusively(start_up=False):
-            self._runner.apply(extra=True)
+            self._apply_light(script, announce)
+        with self._locked(start_up=False):
+            self._runner.apply(extra_columns=True)
         for script in filter(is_heavy, self.pending()):
             self._apply_heavy(script, announce)
-        for step in distribution.steps() if distribution else ():
-            if step.note:
-                announce(step.note)
-            exclusively = self._exclusively(start_up=False, altering=True)
-            with contextlib.nullcontext() if step.alone else exclusively:
-                for sql in step.statements:
-                    pglocks.run(self._catalog.live, sql)
 
-    def _apply_heavy(self, script: Script, announce: Callable[[str], object]) -> None:
-        for line in (self.explain(script), *self.details(script)):
-            announce(line)
-        # What can be done online is done first. The revision then finds it done.
-        for each in self._alterations(script):
-            self._admin.alter_online(self._catalog.live, each.ref, each.clauses, announce)
-        # PostgreSQL builds an index without blocking writes only outside a transaction.
-        unlocked = self._catalog.database in getattr(script.module, "OUTSIDE_TRANSACTION", ())
-        exclusively = self._exclusively(start_up=False, altering=self.has_work(script))
-        with contextlib.nullcontext() if unlocked else exclusively:
+    def _apply_light(self, script: Script, announce: Announce) -> None:
+        announce(self.explain(script))
+        connection = self._catalog.connection
+        adds_columns = script is not self._light[0]
+        with self._locked(start_up=False, altering=adds_columns):
+            if adds_columns and not self._admin.adds_columns_instantly(connection):
+                for statement in repairs.all_columns_at_once(self._catalog, self._reader):
+                    connection.execute(statement)
             self._runner.apply(script)
 
+    def _apply_heavy(self, script: Script, announce: Announce) -> None:
+        for line in self._explain_fully(script):
+            announce(line)
+        # What can be done without blocking writes is done first. The revision then finds it done.
+        for each in self._table_rewrites(script):
+            self._admin.alter_online(self._catalog.connection, each.ref, each.clauses, announce)
+        # PostgreSQL builds an index without blocking writes only outside a transaction.
+        if self._catalog.database in getattr(script.module, "OUTSIDE_TRANSACTION", ()):
+            self._runner.apply(script)
+        else:
+            with self._locked(start_up=False, altering=self.has_work(script)):
+                self._runner.apply(script)
+
+    def distribution(self) -> Distribution:
+        """Raises SchemaError unless the server is part of a Citus cluster."""
+        return Distribution(self._catalog)
+
+    def distribute(self, distribution: Distribution, announce: Announce) -> None:
+        """Shard the tables, which must be fully migrated."""
+        for step in distribution.steps():
+            if step.note:
+                announce(step.note)
+            locked = self._locked(start_up=False, altering=True)
+            with contextlib.nullcontext() if step.outside_transaction else locked:
+                for statement in step.statements:
+                    execute_verbatim(self._catalog.connection, statement)
+
     def sql(self, distribute: bool = False) -> str:
-        steps = list(Distribution(self._catalog).steps()) if distribute else []
+        """The statements that `migrate`, and perhaps `distribute`, would run."""
+        steps = list(self.distribution().steps()) if distribute else []
         text = ""
         if pending := self.pending():
             for script in pending:
-                text += "".join(map(_comment, [self.explain(script), *self.details(script)]))
+                text += "".join(map(_sql_comment, self._explain_fully(script)))
                 if any(each.lines and not each.blocks for each in self._forecasts(script)):
-                    text += _comment("This script's plain ALTER TABLE may block them.")
+                    text += _sql_comment("This script's plain ALTER TABLE may block them.")
             text += "\n" + self._runner.sql(pending)
         for step in steps:
-            text += _comment(step.note) if step.note else ""
-            text += "".join(f"{sql};\n\n" for sql in step.statements)
+            text += _sql_comment(step.note) if step.note else ""
+            text += "".join(f"{statement};\n\n" for statement in step.statements)
         return text
 
-    def _exclusively(
+    def _locked(
         self, *, start_up: bool, altering: bool = False
     ) -> contextlib.AbstractContextManager[None]:
-        refs = self._names.refs if altering else ()
+        """Keep other migrations out. `altering` says that Celery's tables will be altered."""
         return self._admin.migrating(
-            self._catalog.live, str(self._names.schema), start_up=start_up, altering=refs
+            self._catalog.connection,
+            str(self._names.schema),
+            start_up=start_up,
+            altering=self._names.refs if altering else (),
         )
+
+
+def _sql_comment(text: str) -> str:
+    return "".join(f"-- {line}\n" for line in text.splitlines())

@@ -8,119 +8,129 @@ from pathlib import Path
 import sqlalchemy as sa
 from alembic.config import Config
 from alembic.runtime.environment import EnvironmentContext
-from alembic.runtime.migration import MigrationStep
 from alembic.script import Script, ScriptDirectory
 
 from ..errors import SchemaError
-from ..runtime.forks import this_process
+from ..runtime import this_process
 from . import repairs
+from .alembic_internals import quiet_alembic, upgrade_step
 from .catalog import Catalog
-from .inspector import SchemaInspector
-from .quiet import quiet_alembic
+from .layout import LayoutReader
+from .revisions import COLUMNS, TABLES
 
 
 def revisions() -> tuple[ScriptDirectory, list[Script]]:
     """Every revision, the light ones first."""
     package = Path(__file__).parents[1]
-    # Inside the package when installed, beside it in a checkout.
+    # migrations/ is inside the package when that is installed, and beside it in a checkout.
     home = package if (package / "migrations" / "env.py").exists() else package.parent
     directory = ScriptDirectory(str(home / "migrations"))
     return directory, sorted(directory.walk_revisions(), key=lambda s: (is_heavy(s), s.revision))
 
 
 def is_heavy(script: Script) -> bool:
-    return script.revision.startswith("heavy")
+    return _branch(script.revision) == "heavy"
 
 
 def _branch(revision: str) -> str:
     return revision.partition("_")[0]
 
 
-def _is_past(script: Script, heads: Iterable[str]) -> bool:
+def _is_covered(script: Script, heads: Iterable[str]) -> bool:
+    """Whether one of the heads is this revision or a later one of its branch."""
     branch = _branch(script.revision)
     return any(_branch(head) == branch and head >= script.revision for head in heads)
 
 
 class Runner:
-    def __init__(self, catalog: Catalog, inspector: SchemaInspector) -> None:
-        self._catalog, self._inspector, self._names = catalog, inspector, catalog.names
+    """Applies or prints the revisions that it is given, and keeps the version table."""
+
+    def __init__(self, catalog: Catalog, reader: LayoutReader) -> None:
+        self._catalog = catalog
+        self._reader = reader
+        self._names = catalog.names
+        self._version = reader.version
         self._directory, self.scripts = revisions()
 
     def _recorded(self) -> list[str]:
         if not self._catalog.has_table(self._names.schema, self._names.version):
             return []
-        return sorted(row[0] for row in self._catalog.rows(sa.select(self._inspector.version)))
+        return sorted(row.version_num for row in self._catalog.rows(sa.select(self._version)))
 
     def heads(self) -> list[str]:
+        """The last recorded revision of each branch."""
         return sorted({_branch(revision): revision for revision in self._recorded()}.values())
 
     def is_recorded(self, script: Script) -> bool:
-        return _is_past(script, self.heads())
+        return _is_covered(script, self.heads())
 
-    def rewind(self, script: Script) -> None:
-        """Take a heavy revision, and those after it, off the record."""
-        version = self._inspector.version
-        heavy = version.c.version_num.startswith("heavy")
-        self._catalog.live.execute(
-            sa.update(version).where(heavy).values(version_num=script.down_revision)
+    def unrecord(self, script: Script) -> None:
+        """Take a heavy revision, and those after it, out of the version table."""
+        heavy = self._version.c.version_num.startswith("heavy")
+        self._catalog.connection.execute(
+            sa.update(self._version).where(heavy).values(version_num=script.down_revision)
             if script.down_revision
-            else sa.delete(version).where(heavy)
+            else sa.delete(self._version).where(heavy)
         )
 
     def sql(self, scripts: Sequence[Script]) -> str:
         output = io.StringIO()
-        self._run(scripts, extra=True, output=output)
-        doubled = self._catalog.dialect.paramstyle in ("format", "pyformat")
-        return output.getvalue().replace("%%", "%") if doubled else output.getvalue()
+        self._run(scripts, extra_columns=True, output=output)
+        doubles_percent = self._catalog.dialect.paramstyle in ("format", "pyformat")
+        return output.getvalue().replace("%%", "%") if doubles_percent else output.getvalue()
 
-    def apply(self, *scripts: Script, extra: bool = False) -> None:
-        # Without a lock, as on Galera, a slow process can record a revision that is long past.
+    def apply(self, *scripts: Script, extra_columns: bool = False) -> None:
+        """Run revisions, recorded or not. With `extra_columns`, add a subclass's columns too."""
+        # On Galera no lock spans the nodes, so a slow process can record a revision that others
+        # are long past. Alembic refuses a version table with two revisions of one branch.
         if superseded := set(self._recorded()) - set(self.heads()):
-            version = self._inspector.version
-            self._catalog.live.execute(
-                sa.delete(version).where(version.c.version_num.in_(superseded))
-            )
-        self._run(scripts, extra)
+            is_superseded = self._version.c.version_num.in_(superseded)
+            self._catalog.connection.execute(sa.delete(self._version).where(is_superseded))
+        self._run(scripts, extra_columns)
 
     def _run(
-        self, scripts: Sequence[Script], extra: bool, output: io.StringIO | None = None
+        self, scripts: Sequence[Script], extra_columns: bool, output: io.StringIO | None = None
     ) -> None:
-        """With `extra`, this adds a subclass's columns too. With `output`, it only prints."""
-        catalog, inspector = self._catalog, self._inspector
+        """With `output`, write the SQL there and change nothing."""
+        catalog, reader, names = self._catalog, self._reader, self._names
         recorded = self.heads()
         unknown = set(recorded) - {script.revision for script in self.scripts}
-        if unknown and not all(_is_past(script, recorded) for script in scripts):
+        if unknown and not all(_is_covered(script, recorded) for script in scripts):
             raise SchemaError(
                 f"A newer celery-sqlresults has migrated these tables ({', '.join(unknown)}). "
                 "Migrate with that release."
             )
 
-        # By Alembic's own reading of the heads: another process may just have got ahead.
-        def steps(heads: Sequence[str], _context: object) -> Iterable[MigrationStep]:
+        # Alembic reads `heads` again, and another process may have moved them on since we did.
+        def steps(heads: Sequence[str], _context: object) -> Iterable[object]:
             for script in scripts:
-                if script is self.scripts[0]:
-                    repairs.restore_columns(catalog, inspector)
-                    repairs.renew_adoption(catalog, inspector, script.module)
-                if _is_past(script, heads):
-                    script.module.upgrade()
+                if script.revision == TABLES:
+                    repairs.restore_columns(catalog, reader)
+                    repairs.renew_adoption(catalog, reader, script.module)
+                if script.revision == COLUMNS and script is scripts[0]:
+                    repairs.begin_rollout(catalog, reader)  # if the last run was interrupted
+                if _is_covered(script, heads):
+                    script.module.upgrade()  # to redo its work, with nothing to record
                 else:
-                    yield MigrationStep.upgrade_from_script(self._directory.revision_map, script)
-            if extra:
-                repairs.add_extra_columns(catalog, inspector)
+                    yield upgrade_step(self._directory, script)
+                if script.revision == TABLES:
+                    # At once, since a busy table may keep the next revision waiting for long.
+                    repairs.begin_rollout(catalog, reader)
+            if extra_columns and reader.extra_columns:
+                repairs.add_columns(catalog, names.schema, names.task_table, reader.extra_columns)
 
         options: dict[str, object] = {
-            "catalog": catalog,
-            "version_table": self._names.version,
-            "version_table_schema": self._names.schema,
-            "transactional_ddl": False,  # the dialect's `migrating` owns the transaction
+            "version_table": names.version,
+            "version_table_schema": names.schema,
+            "transactional_ddl": False,  # `Admin.migrating` owns the transaction
         }
         if output:
             options |= {"as_sql": True, "literal_binds": True, "output_buffer": output}
             options["starting_rev"] = recorded or None
         config = Config()
-        config.attributes.update(connection=catalog.connection, options=options)
-        # Alembic keeps its context in module globals.
+        config.attributes.update(catalog=catalog, options=options)
         with (
+            # One thread at a time, since Alembic keeps its context in module globals.
             this_process().shared(Runner, threading.RLock),
             quiet_alembic(),
             EnvironmentContext(config, self._directory, fn=steps, **options),

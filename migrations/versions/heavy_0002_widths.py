@@ -9,7 +9,8 @@ from celery_sqlresults.config.names import TableRef
 from celery_sqlresults.db.dialects.pgnames import quoted
 from celery_sqlresults.db.dialects.types import exact_collation
 from celery_sqlresults.errors import SchemaError
-from celery_sqlresults.schema.catalog import Catalog, Statement, alter_table
+from celery_sqlresults.schema.catalog import Catalog
+from celery_sqlresults.schema.ddl import Statement, alter_table
 
 revision = "heavy_0002"
 down_revision = "heavy_0001"

@@ -8,7 +8,7 @@ from alembic import op
 from celery_sqlresults.db.dialects.types import Blob, Identifier, Instant
 from celery_sqlresults.errors import SchemaError
 from celery_sqlresults.schema.catalog import Catalog
-from celery_sqlresults.schema.lifetimes import lifetime_index
+from celery_sqlresults.schema.ddl import lifetime_index
 
 revision = "light_0003"
 down_revision = "light_0002"

@@ -97,6 +97,7 @@ def test_backend_works_while_a_long_transaction_holds_the_table(database, make_a
         holder.execute(sa.text("UPDATE celery_taskmeta SET retries = 1 WHERE task_id = 'none'"))
         app.backend.mark_as_done("meanwhile", 5, Context(task="add"))
         assert "content_type" not in database.table().c
+        assert is_in_rollout(database)
         assert (app.AsyncResult("meanwhile").get(), read_back(app)) == (5, before)
         assert app.backend.cleanup()["tasks"] == 0
         with app.backend.ResultSession() as session:
@@ -155,7 +156,7 @@ def test_table_that_cannot_be_altered_in_an_instant_waits_for_migrate(database, 
 
 @pytest.mark.on("mariadb")
 def test_index_build_gives_way_to_an_open_transaction(database, app, monkeypatch):
-    monkeypatch.setattr("celery_sqlresults.operations.migration._LOCK_PATIENCE", 0)
+    monkeypatch.setattr("celery_sqlresults.operations.migration._MAX_STUCK_SECONDS", 0)
     load(database)
     assert app.backend
     with database.transaction() as holder:
@@ -173,6 +174,8 @@ def test_half_built_index_is_rebuilt(database, app):
             "CREATE UNIQUE INDEX CONCURRENTLY celery_taskmeta_date_done_idx "
             "ON celery_taskmeta (date_done)"
         )
+    schema = app.backend.services.schema
+    assert not schema.has_index(schema.names.task, "date_done")
     assert "CREATE INDEX CONCURRENTLY celery_taskmeta_status_idx" in migration_sql(app)
     migrate(app)
     assert database.scalar("SELECT count(*) FROM pg_index WHERE NOT indisvalid") == 0
@@ -254,5 +257,42 @@ def test_running_process_notices_a_migration_made_elsewhere(database, app, monke
     store = app.backend.services.store
     apply_script(database, migration_sql(app))
     assert store.layout.heavy_pending
-    monkeypatch.setattr("celery_sqlresults.schema.state._LOOK_AGAIN", 0.1)
+    monkeypatch.setattr("celery_sqlresults.schema.state._REFRESH_SECONDS", 0.1)
     wait_until(lambda: not store.layout.heavy_pending, "the process to look again")
+
+
+def is_in_rollout(database):
+    return bool(database.sql("SELECT 1 FROM celery_taskmeta_adoption WHERE kind = 'rollout'"))
+
+
+@pytest.mark.on(*REAL)
+@pytest.mark.parametrize("adopting", [False, True])
+@pytest.mark.parametrize("way", ["start-up", "migrate", "printed"])
+def test_only_tables_that_celery_made_begin_a_rollout(database, app, way, adopting):
+    if adopting:
+        load(database)
+    if way == "migrate":
+        migrate(app)
+    elif way == "printed":
+        apply_script(database, migration_sql(app))
+    assert app.backend
+    assert is_in_rollout(database) is adopting
+    database.sql("DELETE FROM celery_taskmeta_adoption WHERE kind = 'rollout'")
+    database.sql("DROP TABLE celery_taskmeta_members")  # so that every light revision runs again
+    migrate(app)
+    assert not is_in_rollout(database)
+
+
+@pytest.mark.on("sqlite", "postgresql", "mariadb")
+def test_layout_knows_indexes_and_id_widths(database, app, kind):
+    load(database, "5.3")
+    schema = app.backend.services.schema
+    task = schema.names.task
+    assert schema.accept_as_found().narrow_ids == (set() if kind == "sqlite" else {"task", "group"})
+    assert not schema.has_index(task, "status")
+    database.sql("CREATE INDEX mine ON celery_taskmeta (status, date_done)")
+    assert schema.has_index(task, "status", "date_done")
+    assert not schema.has_index(task, "date_done")
+    migrate(app)
+    assert schema.has_index(task, "date_done")
+    assert not schema.accept_as_found().narrow_ids

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from celery import Celery
 
 from celery_sqlresults import migrate, migration_sql
-from celery_sqlresults.db.dialects.admin import pgwiden
+from celery_sqlresults.db.dialects.admin import pg_widening
 from tests.conftest import app_for
 from tests.fixtures.load import load
 from tests.support.servers import wait_until
@@ -29,8 +29,8 @@ ROWS = "SELECT id, task_id FROM celery_taskmeta"
 
 @pytest.fixture(autouse=True)
 def every_table_is_big(monkeypatch):
-    monkeypatch.setattr(pgwiden, "SMALL_BYTES", 0)
-    monkeypatch.setattr(pgwiden, "BATCH", 3)
+    monkeypatch.setattr(pg_widening, "SMALL_BYTES", 0)
+    monkeypatch.setattr(pg_widening, "BATCH_ROWS", 3)
 
 
 def load_with(database, key):

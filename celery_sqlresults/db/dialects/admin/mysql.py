@@ -1,4 +1,4 @@
-"""Migrating and inspecting MySQL."""
+"""Migrating and inspecting MySQL and MariaDB."""
 
 import contextlib
 import shlex
@@ -13,12 +13,17 @@ from ....config.names import TableRef
 from ....errors import MIGRATE
 from . import generic
 
-_NOT_ONLINE = (1845, 1846)
-# A table with fewer rows is rebuilt in an instant, on a server that can do no better.
-_FEW_ROWS = 1000
+# The server's codes for "this ALTER TABLE cannot be done with LOCK=NONE".
+_NOT_ONLINE_ERRORS = (1845, 1846)
+# A table with fewer rows is rebuilt so quickly that start-up may do it, on an old server.
+_SMALL_TABLE_ROWS = 1000
+# Named locks belong to the whole server, so their names include the database.
+_DATABASE_HASH = sa.func.crc32(sa.func.coalesce(sa.func.database(), ""))
 
 
 class MySQLAdmin(generic.Admin):
+    """DDL commits by itself here, so migrations exclude each other with a named lock."""
+
     move_sequence = "SELECT SETVAL({name}, {next}, 0)"  # MariaDB's, which never goes back
 
     @contextlib.contextmanager
@@ -48,8 +53,8 @@ class MySQLAdmin(generic.Admin):
     def _forbid_rebuilding(self, connection: sa.Connection, refs: Sequence[TableRef]) -> None:
         is_instant = self.adds_columns_instantly(connection)
         if is_instant or any(_has_many_rows(connection, ref) for ref in refs):
-            bound = partial(_bound_alter, is_instant)
-            event.listen(connection, "before_cursor_execute", bound, retval=True)
+            rewrite = partial(_limit_alter, is_instant)
+            event.listen(connection, "before_cursor_execute", rewrite, retval=True)
 
     def adds_columns_instantly(self, connection: sa.Connection) -> bool:
         return _is_at_least(connection, mysql=(8, 0, 12), mariadb=(10, 3, 7))
@@ -61,10 +66,14 @@ class MySQLAdmin(generic.Admin):
     def forecast(self, connection: sa.Connection, ref: TableRef, clauses: str) -> generic.Forecast:
         if _copies_online(connection):
             return generic.Forecast(False, [f"{ref} is copied while writes go on."])
-        return generic.Forecast(True, _blocking(connection, ref, clauses))
+        return generic.Forecast(True, _advice_on_blocking(connection, ref, clauses))
 
     def alter_online(
-        self, connection: sa.Connection, ref: TableRef, clauses: str, say: Callable[[str], object]
+        self,
+        connection: sa.Connection,
+        ref: TableRef,
+        clauses: str,
+        announce: Callable[[str], object],
     ) -> None:
         table = sa.table(ref.name, schema=ref.schema)
         name = connection.dialect.identifier_preparer.format_table(table)
@@ -73,10 +82,10 @@ class MySQLAdmin(generic.Admin):
                 connection.exec_driver_sql(f"ALTER TABLE {name} {clauses}, LOCK=NONE", ())
             except exc.DBAPIError as error:
                 cause = error.orig or error
-                if (getattr(cause, "errno", None) or cause.args[0]) not in _NOT_ONLINE:
+                if (getattr(cause, "errno", None) or cause.args[0]) not in _NOT_ONLINE_ERRORS:
                     raise
-                for line in _blocking(connection, ref, clauses):
-                    say(line)
+                for line in _advice_on_blocking(connection, ref, clauses):
+                    announce(line)
 
     def table_bytes(self, connection: sa.Connection, table: sa.Table) -> int | None:
         return _statistic(connection, "data_length + index_length", table.schema, table.name)
@@ -99,9 +108,6 @@ class MySQLAdmin(generic.Admin):
         return limit, int(used)
 
 
-_DATABASE_HASH = sa.func.crc32(sa.func.coalesce(sa.func.database(), ""))
-
-
 def _is_mariadb(connection: sa.Connection) -> bool:
     return bool(getattr(connection.dialect, "is_mariadb", False))
 
@@ -122,7 +128,7 @@ def _copies_online(connection: sa.Connection) -> bool:
 
 def _has_many_rows(connection: sa.Connection, ref: TableRef) -> bool:
     ids = sa.select(sa.table(ref.name, sa.column("id"), schema=ref.schema))
-    return connection.scalar(ids.offset(_FEW_ROWS).limit(1)) is not None
+    return connection.scalar(ids.offset(_SMALL_TABLE_ROWS).limit(1)) is not None
 
 
 def _statistic(connection: sa.Connection, what: str, schema: str | None, table: str) -> int:
@@ -138,7 +144,7 @@ def _statistic(connection: sa.Connection, what: str, schema: str | None, table: 
         return int(connection.scalar(query, {"schema": schema, "name": table}) or 0)
 
 
-def _blocking(connection: sa.Connection, ref: TableRef, clauses: str) -> list[str]:
+def _advice_on_blocking(connection: sa.Connection, ref: TableRef, clauses: str) -> list[str]:
     rows = _statistic(connection, "table_rows", ref.schema, ref.name)
     database = ref.schema or connection.scalar(sa.select(sa.func.database()))
     gh_ost = ["gh-ost", f"--database={database}", f"--table={ref.name}", f"--alter={clauses}"]
@@ -151,7 +157,7 @@ def _blocking(connection: sa.Connection, ref: TableRef, clauses: str) -> list[st
     ]
 
 
-def _bound_alter(
+def _limit_alter(
     is_instant: bool,
     connection: sa.Connection,
     _cursor: object,
@@ -159,11 +165,13 @@ def _bound_alter(
     parameters: object,
     *_: object,
 ) -> tuple[str, object]:
-    """At start-up a table is never rebuilt, and MariaDB can wait less than a whole second."""
+    """Make an ALTER TABLE at start-up fail rather than rebuild the table."""
     if statement.startswith("ALTER TABLE"):
         if not is_instant:
             raise exc.TimeoutError(f"this server must rebuild it, which is left to {MIGRATE}")
         statement += ", ALGORITHM=INSTANT"
         if _is_mariadb(connection):
-            statement = f"SET STATEMENT max_statement_time = {generic.LOCK_TIMEOUT} FOR {statement}"
+            # Unlike lock_wait_timeout, this limit can be less than a whole second.
+            limit = f"max_statement_time = {generic.LOCK_TIMEOUT_SECONDS}"
+            statement = f"SET STATEMENT {limit} FOR {statement}"
     return statement, parameters

@@ -1,7 +1,7 @@
 """Widening a big PostgreSQL table's ids while it is written to.
 
 A trigger copies each new id to a 64-bit column, batches copy the old ones, and the two columns
-change places in one short transaction. Each step looks first, so that it can be interrupted.
+change places in one short transaction. Each step checks what is done, so a run can be resumed.
 """
 
 from collections.abc import Callable
@@ -10,13 +10,16 @@ import sqlalchemy as sa
 
 from ....config.names import TableRef, derived
 from ..pgnames import quoted
-from .pglocks import displace_autovacuum, run, short_transaction
+from .generic import execute_verbatim
+from .pg_locks import displace_autovacuum, migration_transaction
 
 # A smaller table is rewritten in a fraction of a second, and keeps the order of its columns.
 SMALL_BYTES = 4 << 20
-BATCH = 2000
-_WIDE = "sqlresults_wide_id"  # the column, and its trigger and constraint
+BATCH_ROWS = 2000
+_WIDE = "sqlresults_wide_id"  # the name of the new column, and of its trigger and constraint
 
+# How the table numbers its rows, whether a widening has begun, and anything that depends on the id
+# column and would be lost with it.
 _STATE = sa.text(
     "SELECT id.atttypid = CAST('bigint' AS regtype) AS is_wide, wide.attnum IS NOT NULL AS begun,"
     " pg_total_relation_size(t.oid) AS bytes, CAST(id.attidentity AS text) AS identity,"
@@ -49,9 +52,11 @@ _GRANTS = sa.text(
 
 
 class Widening:
+    """One table's widening, from the state that the table is in when this is built."""
+
     def __init__(self, connection: sa.Connection, ref: TableRef) -> None:
         self._connection = connection
-        self._place = ref
+        self._ref = ref
         self._table = quoted(ref.schema, ref.name)
         self._index = derived(ref.name, "wide_idx")
         self._function = quoted(ref.schema, derived(ref.name, "widen"))
@@ -65,30 +70,31 @@ class Widening:
 
     @property
     def obstacle(self) -> str | None:
-        """Why its id column cannot be exchanged for another."""
+        """Why its id column cannot be swapped for another."""
         return None if self._state.obstacle is None else str(self._state.obstacle)
 
-    def run(self, progress: Callable[[float], object]) -> None:
+    def run(self, invalid_indexes: set[str], progress: Callable[[float], object]) -> None:
+        """`progress` is told the share of ids that has been copied."""
         if not self._state.begun:
             self._begin()
         self._copy(progress)
-        self._index_copy()
-        self._exchange()
+        self._build_index(is_invalid=self._index in invalid_indexes)
+        self._swap_columns()
 
     def abandon(self) -> None:
         """Take away what an earlier run has left, before the table is rewritten after all."""
         if self._state.begun:
             drop = f"ALTER TABLE {self._table} DROP COLUMN {_WIDE}"
-            self._briefly(f"DROP FUNCTION {self._function}() CASCADE", drop)
+            self._in_transaction(f"DROP FUNCTION {self._function}() CASCADE", drop)
 
-    def _briefly(self, *statements: str) -> None:
-        with short_transaction(self._connection):
-            displace_autovacuum(self._connection, [self._place])
+    def _in_transaction(self, *statements: str) -> None:
+        with migration_transaction(self._connection):
+            displace_autovacuum(self._connection, [self._ref])
             for statement in statements:
-                run(self._connection, statement)
+                execute_verbatim(self._connection, statement)
 
     def _begin(self) -> None:
-        self._briefly(
+        self._in_transaction(
             f"CREATE OR REPLACE FUNCTION {self._function}() RETURNS trigger LANGUAGE plpgsql "
             f"AS 'BEGIN NEW.{_WIDE} = NEW.id; RETURN NEW; END'",
             f"ALTER TABLE {self._table} ADD COLUMN {_WIDE} bigint, "
@@ -99,39 +105,42 @@ class Widening:
         )
 
     def _copy(self, progress: Callable[[float], object]) -> None:
-        connection, ref = self._connection, self._place
+        connection, ref = self._connection, self._ref
         table = sa.table(ref.name, sa.column("id"), sa.column(_WIDE), schema=ref.schema)
         old, new = table.c.id, table.c[_WIDE]
         first, last = connection.execute(sa.select(sa.func.min(old), sa.func.max(old))).one()
         start = first
         while start is not None and start <= last:
-            following = sa.select(old).where(old >= start).order_by(old).offset(BATCH).limit(1)
+            following = sa.select(old).where(old >= start).order_by(old).offset(BATCH_ROWS).limit(1)
             end = connection.scalar(following)
             batch = old.between(start, last if end is None else end - 1)
-            # Opaque to the planner, which knows nothing of the new column and would scan for it.
+            # Not IS NULL: the planner has no statistics for the new column, would take that
+            # condition for a rare one, and would scan the whole table.
             uncopied = new.is_distinct_from(old)
-            with short_transaction(connection):
+            with migration_transaction(connection):
                 connection.execute(sa.update(table).where(batch, uncopied).values({new: old}))
             progress((min(end or last, last) - first) / max(last - first, 1))
             start = end
 
-    def _index_copy(self) -> None:
-        connection, index = self._connection, quoted(self._place.schema, self._index)
-        valid = sa.text("SELECT indisvalid FROM pg_index WHERE indexrelid = to_regclass(:name)")
-        if not connection.scalar(valid, {"name": index}):
-            run(connection, f"DROP INDEX CONCURRENTLY IF EXISTS {index}")
-            name = quoted(None, self._index)
-            run(connection, f"CREATE UNIQUE INDEX CONCURRENTLY {name} ON {self._table} ({_WIDE})")
-        # Which blocks no writer, and spares the primary key a scan under its lock.
-        self._briefly(f"ALTER TABLE {self._table} VALIDATE CONSTRAINT {_WIDE}")
+    def _build_index(self, is_invalid: bool) -> None:
+        if is_invalid:
+            drop = f"DROP INDEX CONCURRENTLY {quoted(self._ref.schema, self._index)}"
+            execute_verbatim(self._connection, drop)
+        execute_verbatim(
+            self._connection,
+            f"CREATE UNIQUE INDEX CONCURRENTLY IF NOT EXISTS {quoted(None, self._index)} "
+            f"ON {self._table} ({_WIDE})",
+        )
+        # Validating blocks no writer, and spares SET NOT NULL a scan under the swap's lock.
+        self._in_transaction(f"ALTER TABLE {self._table} VALIDATE CONSTRAINT {_WIDE}")
 
-    def _exchange(self) -> None:
+    def _swap_columns(self) -> None:
         connection, alter = self._connection, f"ALTER TABLE {self._table}"
-        with short_transaction(connection):
-            displace_autovacuum(connection, [self._place])
-            run(connection, f"LOCK TABLE {self._table}")
-            # Again, for what was added during the copy would be dropped with the old column.
-            state = Widening(connection, self._place)._state
+        with migration_transaction(connection):
+            displace_autovacuum(connection, [self._ref])
+            execute_verbatim(connection, f"LOCK TABLE {self._table}")
+            # Checked again: an index or a view made during the copy would go with the old column.
+            state = Widening(connection, self._ref)._state
             if state.obstacle or not state.begun:
                 return
             before, after = self._numbering(state.identity, state.sequence, state.default)
@@ -146,16 +155,17 @@ class Widening:
                 f"PRIMARY KEY USING INDEX {quoted(None, self._index)}",
                 *after,
             ):
-                run(connection, statement)
+                execute_verbatim(connection, statement)
 
     def _numbering(
         self, identity: str, sequence: str | None, default: str | None
     ) -> tuple[list[str], list[str]]:
-        """What makes the new column number rows as the old did: before the exchange, and after."""
+        """What makes the new column number rows as the old did: before the swap, and after."""
         column = f"ALTER TABLE {self._table} ALTER COLUMN id"
         if not identity:
-            owned = [f"ALTER SEQUENCE {sequence} OWNED BY {self._table}.{_WIDE}"] * bool(sequence)
-            return owned, [f"{column} SET DEFAULT {default}"] * bool(default)
+            move_sequence = f"ALTER SEQUENCE {sequence} OWNED BY {self._table}.{_WIDE}"
+            set_default = f"{column} SET DEFAULT {default}"
+            return [move_sequence] if sequence else [], [set_default] if default else []
         position = sa.text(
             "SELECT coalesce(pg_sequence_last_value(seqrelid) + CAST(seqincrement AS numeric), "
             "nextval(seqrelid)), seqincrement, seqcache FROM pg_sequence "

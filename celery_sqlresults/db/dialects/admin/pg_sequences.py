@@ -10,17 +10,20 @@ from ..pgnames import quoted
 from .generic import explicit_transaction, highest_id
 
 _DRAW = sa.text("SELECT max(nextval(CAST(:name AS regclass))) FROM generate_series(1, :count)")
-_MOST_DRAWS = 200_000
-_BLIND_DRAWS = 2000
+# How many ids one statement draws, by `nextval` and by inserting.
+_MAX_DRAWS = 200_000
+_DRAWS_BY_INSERT = 2000
 
 
-class _Source(NamedTuple):
+class _Sequence(NamedTuple):
+    """The source of a table's ids, and what this user may do with it."""
+
     name: str
     may_set: bool
     may_draw: bool
 
 
-def _source(connection: sa.Connection, ref: TableRef, sequenced: bool) -> _Source | None:
+def _sequence_of(connection: sa.Connection, ref: TableRef, sequenced: bool) -> _Sequence | None:
     # A column's default may name a sequence that the column does not own.
     of_column = (
         "coalesce(pg_get_serial_sequence(:name, 'id'), (SELECT CAST(CAST(refobjid AS regclass) AS"
@@ -36,42 +39,45 @@ def _source(connection: sa.Connection, ref: TableRef, sequenced: bool) -> _Sourc
     )
     name = quoted(ref.schema, ref.sequence if sequenced else ref.name)
     row = connection.execute(query, {"name": name}).first()
-    return _Source(*row) if row else None
+    return _Sequence(*row) if row else None
 
 
-def _draw(connection: sa.Connection, source: _Source, count: int = 1) -> int:
-    return int(connection.execute(_DRAW, {"name": source.name, "count": count}).scalar_one())
+def _draw(connection: sa.Connection, sequence: _Sequence, count: int = 1) -> int:
+    return int(connection.execute(_DRAW, {"name": sequence.name, "count": count}).scalar_one())
 
 
-def behind(connection: sa.Connection, ref: TableRef, sequenced: bool) -> int:
-    source = _source(connection, ref, sequenced)
-    if source is None or not source.may_draw:
+def ids_behind(connection: sa.Connection, ref: TableRef, sequenced: bool) -> int:
+    sequence = _sequence_of(connection, ref, sequenced)
+    if sequence is None or not sequence.may_draw:
         return 0
-    return max(0, highest_id(connection, ref) + 1 - _draw(connection, source))
+    return max(0, highest_id(connection, ref) + 1 - _draw(connection, sequence))
 
 
-def catch_up(connection: sa.Connection, ref: TableRef, sequenced: bool) -> bool:
-    source = _source(connection, ref, sequenced)
-    if source is None:
+def catch_up_ids(connection: sa.Connection, ref: TableRef, sequenced: bool) -> bool:
+    sequence = _sequence_of(connection, ref, sequenced)
+    if sequence is None:
         return False
     highest = highest_id(connection, ref)
-    if not source.may_draw:
+    if not sequence.may_draw:
         return not sequenced and _draw_by_inserting(connection, ref, highest)
-    drawn = _draw(connection, source)
+    drawn = _draw(connection, sequence)
     if drawn > highest:
         return False
-    if source.may_set:
+    if sequence.may_set:
         # Others may have caught up meanwhile, and must not be set back.
         move = "SELECT setval(s, greatest(nextval(s), :highest)) FROM CAST(:name AS regclass) AS s"
-        connection.execute(sa.text(move), {"name": source.name, "highest": highest}).close()
+        connection.execute(sa.text(move), {"name": sequence.name, "highest": highest}).close()
         return True
     while drawn < highest:
-        drawn = _draw(connection, source, min(highest - drawn, _MOST_DRAWS))
+        drawn = _draw(connection, sequence, min(highest - drawn, _MAX_DRAWS))
     return True
 
 
 def _draw_by_inserting(connection: sa.Connection, ref: TableRef, highest: int) -> bool:
-    """An identity column serves a user who has no right to its sequence. No row is kept."""
+    """Draw ids through inserts that are rolled back.
+
+    An identity column numbers the rows even of a user who has no right to its sequence.
+    """
     table = sa.table(ref.name, sa.column("id"), sa.column(ref.key), schema=ref.schema)
     count, drawn = 1, 0
     while drawn <= highest:
@@ -81,5 +87,5 @@ def _draw_by_inserting(connection: sa.Connection, ref: TableRef, highest: int) -
             drawn = max(connection.scalars(insert.returning(table.c.id)), default=0)
         if count == 1 and drawn > highest:
             return False
-        count = _BLIND_DRAWS
+        count = _DRAWS_BY_INSERT
     return True
