@@ -19,6 +19,7 @@ _COMMANDS = {
     "budget": ("upkeep", "budget"),
     "cleanup": ("upkeep", "cleanup"),
     "migrate": ("migrate", "migrate"),
+    "rollout": ("rollout", "rollout"),
     "import": ("importing", "import_"),
 }
 

@@ -96,7 +96,7 @@ class _Health:
         if not (layout and has_celerys_tables(self._services, layout)):
             return
         later = self._rollout, self._heavy, self._rights, self._ids, self._expiry, self._chords
-        for check in (*later, self._notifications):
+        for check in (*later, self._polling, self._notifications):
             yield from self._named(check.__name__.lstrip("_"), check())
 
     def _named(self, name: str, words: Words) -> list[Finding]:
@@ -217,6 +217,14 @@ class _Health:
             yield WARNING, f"{count} still open", fix
         else:
             yield OK, "none open"
+
+    def _polling(self) -> Words:
+        if self._store.layout.usable and self._services.chords.rollout.started():
+            yield (
+                WARNING,
+                "workers on db+ may still exist, so each chord also sends Celery's polling task",
+                "Once none is left, run `celery -A proj sqlresults rollout end`.",
+            )
 
     def _notifications(self) -> Words:
         if not self._may_write:

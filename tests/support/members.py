@@ -1,5 +1,7 @@
 """A chord played by hand, with no worker."""
 
+import subprocess
+import sys
 import uuid
 
 from celery.app.task import Context
@@ -41,3 +43,14 @@ def has_worker(app):
 def note_worker(app):
     """As a worker does when it starts."""
     app.backend.services.chords.rollout.note_worker(utcnow())
+
+
+def db_plus_url(database):
+    return f"db+{database.engine.url.render_as_string(hide_password=False)}"
+
+
+def make_db_plus_tables(database):
+    """In a process of its own, since db+ keeps its engines and models in globals."""
+    database.start_without_tables()
+    code = "import celery, sys; celery.Celery(backend=sys.argv[1]).backend.get_state('any')"
+    subprocess.run([sys.executable, "-c", code, db_plus_url(database)], check=True)
