@@ -133,7 +133,9 @@ def test_batched_members_are_counted_without_the_sweep(database, make_fleet):
     wait_until(lambda: has_worker(fleet.app), "the worker to be seen")
     header = [fleet.tasks.batched.s(n).set(queue="later") for n in range(4)]
     result = chord(header, fleet.tasks.echo.s())()
-    database.sql("UPDATE celery_taskmeta_chords SET body_task = 'out of the sweep''s sight'")
+    database.sql(
+        "UPDATE celery_taskmeta_chords SET date_due = date_due + interval '1 day'"
+    )  # no sweep
     fleet.app.control.add_consumer("later")
     assert result.get(timeout=60) == [0, 1, 2, 3]
 
