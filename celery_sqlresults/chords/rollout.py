@@ -10,13 +10,13 @@ from sqlalchemy import exc
 from ..models import utcnow
 from ..results import Store
 from ..runtime import now
+from ..schema.layout import ROLLOUT
 
 POLLING_TASK = "celery.chord_unlock"
 # The keyword argument by which a polling task shows that its chord has rows.
 HAS_ROWS = "sqlresults"
 
-# Kinds of row in the adoption table.
-ROLLOUT = "rollout"  # workers on db+ may exist; written when their tables are adopted
+# Kinds of row in the adoption table, beside ROLLOUT, which says that workers on db+ may exist.
 COUNTING = "counting"  # since when workers of ours have been ending the chords
 _HEARTBEAT_PREFIX = "w"  # an earlier release's workers keep such a row while they run
 

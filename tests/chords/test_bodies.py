@@ -133,9 +133,8 @@ def test_batched_members_are_counted_without_the_sweep(database, make_fleet):
     wait_until(lambda: has_worker(fleet.app), "the worker to be seen")
     header = [fleet.tasks.batched.s(n).set(queue="later") for n in range(4)]
     result = chord(header, fleet.tasks.echo.s())()
-    database.sql(
-        "UPDATE celery_taskmeta_chords SET date_due = date_due + interval '1 day'"
-    )  # no sweep
+    # So that no sweep ends it.
+    database.sql("UPDATE celery_taskmeta_chords SET date_due = date_due + interval '1 day'")
     fleet.app.control.add_consumer("later")
     assert result.get(timeout=60) == [0, 1, 2, 3]
 

@@ -38,6 +38,11 @@ def stop(worker):
     wait_until(lambda: worker.status() == "zombie", "the worker to exit")
 
 
+def waiting_in(fleet, queue):
+    with fleet.app.connection_for_write() as connection:
+        return fleet.app.amqp.queues[queue](connection).queue_declare().message_count
+
+
 def chords_table(database):
     return database.table("celery_taskmeta_chords")
 
@@ -63,10 +68,8 @@ def test_body_follows_its_senders_route_to_a_service_with_its_own_code(fleet_wit
     fleet = fleet_with(task_routes={"echo": "shop", "billing.*": "billing"})
     start(fleet, task_routes=None, task_default_queue="shop")
     start(fleet, task_routes=None, task_default_queue="billing", test_has_body=True)
-    header, total = (
-        [fleet.tasks.echo.s(1), fleet.tasks.echo.s(2)],
-        fleet.app.signature("billing.total"),
-    )
+    header = [fleet.tasks.echo.s(1), fleet.tasks.echo.s(2)]
+    total = fleet.app.signature("billing.total")
     assert chord(header, total)().get(timeout=60) == 3
     assert chord(header, total | fleet.tasks.where.s())().get(timeout=60) == ["billing", 3]
     assert chord(header, group(total.clone(), total.clone()))().get(timeout=60) == [3, 3]
@@ -106,7 +109,7 @@ def test_chord_sent_with_no_worker_running_needs_no_default_queue(database, flee
     worker = fleet.worker("-Q", "work", concurrency=1)
     assert on_new_tables.get(timeout=60) == 3
     stop(worker)
-    polls = fleet.broker.count(fleet.app, "celery")
+    polls = waiting_in(fleet, "celery")
     scaled_to_zero = send()
     fleet.worker("-Q", "celery,work", concurrency=1)
     assert scaled_to_zero.get(timeout=60) == 3
@@ -175,7 +178,7 @@ def test_late_polling_task_ends_a_chord_once_during_a_rollout(database, fleet_wi
     result = chord([fleet.tasks.echo.s(1)], fleet.tasks.record.s().set(queue="backlog"))()
     skip_polling_timeout(database)
     wait_until(lambda: not objects(fleet.app, "chords"), "the sweep to leave it")
-    assert fleet.broker.count(fleet.app, "backlog") == 1  # the polling task, and no body
+    assert waiting_in(fleet, "backlog") == 1  # the polling task, and no body
     fleet.app.control.add_consumer("backlog")
     assert result.get(timeout=60) == [1]
     wait_until(lambda: not rows_left(database), "the chord's rows to go")
@@ -211,7 +214,8 @@ def test_chord_sent_again_waits_for_the_new_run_of_a_failed_member(database, fle
     again = send("backlog")
     wait_for_sweeps(database)
     fleet.app.control.add_consumer("backlog")
-    assert again.get(timeout=60) == ["new", 1]
+    # On any backend, `propagate` would raise the old error from the member's own result.
+    assert again.get(timeout=60, propagate=False) == ["new", 1]
 
 
 def test_chord_waits_for_a_failed_member_that_is_running_again(database, fleet_with):
@@ -256,7 +260,8 @@ def test_apps_own_polling_task_ends_its_chords(fleet_with, known_to_client):
 
     early = send()
     start(fleet, test_own_polling_task=True)
-    assert [early.get(timeout=60), send().get(timeout=60)] == fleet.noted("body") == [[1], [1]]
+    ended = [each.get(timeout=60, propagate=False) for each in (early, send())]
+    assert ended == fleet.noted("body") == [[1], [1]]
 
 
 def test_max_retries_is_warned_of_once(app, caplog):
