@@ -15,6 +15,7 @@ from ..encoding import Row
 from ..models import utcnow
 from ..results.store import Store, chunks
 from ..results.writing import ExtraUpdate
+from .headers import POLLED
 
 _NAMES_A_STATEMENT = 900  # under every database's limit on parameters
 
@@ -287,6 +288,14 @@ class ChordStore:
         marked = self._run(query.where(body_task.endswith(mark))).rows
         # An earlier release marked none.
         return [OpenChord(*row) for row in (*marked, *self._among(query, body_task, task_names))]
+
+    def soonest_due_polled(self, limit: int) -> list[OpenChord]:
+        chords, members = self._chords.c, self._members.c
+        is_polled = sa.exists().where(
+            members.chord_id == chords.chord_id, members.task_id == POLLED
+        )
+        query = self._select_open().where(is_polled).order_by(chords.date_due).limit(limit)
+        return [OpenChord(*row) for row in self._run(query).rows]
 
     def reschedule(self, chord_id: str, seconds: float) -> bool:
         """Win a due chord's check among all the processes that see it, and void a lapsed claim."""

@@ -165,9 +165,9 @@ class Sweeper:
             self._note_worker()
         self._is_busy = bool(found or self._unmarked)
         checked = 0
-        for chord in found:
+        for chord, is_ours in found.items():
             try:
-                checked += chord.date_due <= utcnow() and self._check(chord)
+                checked += self._check(chord, is_ours)
             except Exception as error:  # one chord must not keep the others waiting
                 self._log(f"sweep chord {chord.chord_id}", error)
         if checked >= BATCH_CHORDS:
@@ -191,29 +191,36 @@ class Sweeper:
         logger.log(level, "Cannot %s: %s", what, describe(error))
         return is_outage
 
-    def _find(self) -> set[OpenChord]:
+    def _find(self) -> dict[OpenChord, bool]:
+        """The open chords, and whether each is known to be of this worker's broker."""
         self._mark()
         watched = self._rows.open_among(self._watched)
         self._watched = {chord.chord_id for chord in watched}
         marked = self._rows.soonest_due(self._bodies.mark, list(self._app.tasks), BATCH_CHORDS)
-        return {*watched, *marked}
+        # Any worker may clear away a polled chord that db+ has ended, since that sends nothing.
+        polled = self._rows.soonest_due_polled(BATCH_CHORDS)
+        return dict.fromkeys(polled, False) | dict.fromkeys([*watched, *marked], True)
 
-    def _check(self, chord: OpenChord) -> bool:
-        """Returns whether this worker was the one to check the chord."""
-        age = (utcnow() - chord.date_created).total_seconds()
-        interval = min(max(age / 2, FIRST_SWEEP_SECONDS), MAX_CHECK_INTERVAL_SECONDS)
+    def _check(self, chord: OpenChord, is_ours: bool) -> bool:
+        """Returns whether the chord was due, and this worker the one to check it."""
+        # Its own broker's workers, who may end it, get their turn first.
+        delay = 0 if is_ours else 2 * SWEEP_INTERVAL_SECONDS
+        if utcnow() < chord.date_due + timedelta(seconds=delay):
+            return False
         if chord.claim:  # it has lapsed
             return self._rows.reschedule(chord.chord_id, CLAIM_GRACE_SECONDS)
-        if is_ours := self._rows.reschedule(chord.chord_id, interval):
-            self._recount(chord.chord_id)
-        return is_ours
+        age = (utcnow() - chord.date_created).total_seconds()
+        interval = min(max(age / 2, FIRST_SWEEP_SECONDS), MAX_CHECK_INTERVAL_SECONDS)
+        if has_won := self._rows.reschedule(chord.chord_id, interval):
+            self._recount(chord.chord_id, is_ours)
+        return has_won
 
     def take_over(self, chord_id: str) -> None:
         """From the polling task. This also runs in a pool's child."""
         self._rows.remove(chord_id, POLLED)
-        self._recount(chord_id)
+        self._recount(chord_id, is_ours=True)
 
-    def _recount(self, chord_id: str) -> None:
+    def _recount(self, chord_id: str, is_ours: bool) -> None:
         """Count the members whose result rows show that they have finished, and end the chord."""
         awaited = self._rows.awaited(chord_id)
         if (chord := self._rows.chord(chord_id)) is None:
@@ -221,14 +228,16 @@ class Sweeper:
         left = awaited.keys() - self._count_finished(chord, awaited)
         try:
             if POLLED in left:
-                self._check_polled(chord, is_complete=left == {POLLED})
-                return
-            if chord["body_task"] is None:  # it was hidden, and is to be swept again
-                name = self._bodies.columns(self._bodies.load(chord)[0])["body_task"]
-                self._rows.change(chord_id, body_task=name)
-            self._ending.end_if_complete(chord_id)
+                if self._check_polled(chord, is_complete=left == {POLLED}) and is_ours:
+                    self.take_over(chord_id)
+            elif is_ours:
+                if chord["body_task"] is None:  # it was hidden, and is to be swept again
+                    name = self._bodies.columns(self._bodies.load(chord)[0])["body_task"]
+                    self._rows.change(chord_id, body_task=name)
+                self._ending.end_if_complete(chord_id)
         except UNREADABLE as error:
-            logger.error("Cannot read the body of chord %s: %s", chord_id, error)
+            level = logging.ERROR if is_ours else logging.DEBUG
+            logger.log(level, "Cannot read the body of chord %s: %s", chord_id, error)
 
     def _count_finished(self, chord: Chord, awaited: Mapping[str, datetime | None]) -> set[str]:
         header = json.loads(chord["header"])
@@ -255,8 +264,8 @@ class Sweeper:
                     counted.add(task_id)
         return counted
 
-    def _check_polled(self, chord: Chord, is_complete: bool) -> None:
-        """A worker on db+ may have the polling task, and would end the chord without a trace."""
+    def _check_polled(self, chord: Chord, is_complete: bool) -> bool:
+        """Clear the chord away if db+ has or may have ended it. True if nobody seems to poll."""
         chord_id = chord["chord_id"]
         body, _ = self._bodies.load(chord)
         if any(
@@ -264,15 +273,14 @@ class Sweeper:
             for stored in self._rows.result_states(task_options(body)).values()
         ):
             self._rows.delete(chord_id)
-            return
-        if not is_complete:
-            return
-        members = self._rows.members(chord_id)
+            return False
+        if not is_complete or not (members := self._rows.members(chord_id)):
+            return False
         completed = max(member.date_done or chord["date_created"] for member in members)
         timeout = completed + timedelta(seconds=POLLING_TIMEOUT_SECONDS)
         if utcnow() < timeout:
             self._rows.change(chord_id, date_due=min(timeout, chord["date_due"]))
-            return
+            return False
         since = self._rollout.counting_since()
         stored = self._rows.result_states([member.task_id for member in members])
         if (
@@ -280,8 +288,8 @@ class Sweeper:
             and completed > since - timedelta(seconds=CLOCK_SKEW_SECONDS)
             and all(each.is_ours for each in stored.values())
         ):
-            # There is no sign of db+, so nobody reads the polling task's queue.
-            self.take_over(chord_id)
-        else:
-            # The rows stay, for a polling task that has yet to reach a worker of ours.
-            self._rows.change(chord_id, body_task=None)
+            return True
+        # A worker on db+ may have sent a body that ignores its result. If not, the polling task
+        # has yet to reach a worker, and one of ours will need the rows.
+        self._rows.change(chord_id, body_task=None)
+        return False

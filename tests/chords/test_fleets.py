@@ -131,7 +131,6 @@ def test_services_still_on_db_plus_end_a_chord_though_another_has_switched(datab
     from_a_task = tasks.fan_out.apply_async([3], queue="third").get(timeout=60)
     assert chord([tasks.echo.s(1), tasks.echo.s(2)], tasks.record.s())().get(timeout=60) == [1, 2]
     assert fleet.app.AsyncResult(from_a_task).get(timeout=60) == [0, 1, 2]
-    wait_until(lambda: not rows_left(database), "the chords' rows to go")
     assert sorted(fleet.noted("body")) == [[0, 1, 2], [1, 2]]
 
     stop(old)
@@ -141,6 +140,8 @@ def test_services_still_on_db_plus_end_a_chord_though_another_has_switched(datab
     third = [tasks.echo.s(4).set(queue="third")], tasks.echo.s().set(queue="third")
     polls = fleet.log().count(POLL)
     assert (chord(*third)().get(timeout=60), fleet.log().count(POLL)) == ([4], polls)
+    wait_until(lambda: not rows_left(database), "the rows of all three chords to go")
+    assert len(fleet.noted("body")) == 2
 
 
 @pytest.mark.on("sqlite", "postgresql", "mariadb")
@@ -165,7 +166,7 @@ def test_chord_that_db_plus_ended_unseen_is_not_listed_or_sent_again(database, f
     stop(old)
     run(fleet.app, "rollout end")
     assert len(objects(fleet.app, "chords")) == 1
-    start(fleet)
+    start(fleet, task_default_queue="not the client's")
     skip_polling_timeout(database)
     wait_until(lambda: not objects(fleet.app, "chords"), "the chord to leave the list")
     assert (findings(fleet.app)["chords"]["level"], fleet.noted("body")) == ("ok", [[1]])
