@@ -1,4 +1,4 @@
-"""Celery's backend interface, translated into calls on the parts."""
+"""Celery's backend interface, translated into calls on the layers below."""
 
 import dataclasses
 import logging
@@ -7,43 +7,48 @@ from contextvars import ContextVar
 from datetime import timedelta
 from functools import partial
 from types import SimpleNamespace
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 from celery import Celery, states
-from celery._state import get_current_worker_task
 from celery.app.task import Context
 from celery.backends import database as celery_database
 from celery.backends.base import BaseBackend
 from celery.canvas import Signature
-from celery.exceptions import ImproperlyConfigured
+from celery.exceptions import BackendError, ImproperlyConfigured
 from celery.result import AsyncResult, ResultBase, ResultSet
 from kombu.exceptions import EncodeError
 from kombu.utils.encoding import ensure_bytes
+from sqlalchemy.exc import SQLAlchemyError
 from sqlalchemy.orm import Session
 
 from .chords import Chords
 from .config import Names, Settings, urls
 from .db import Retry, retry
+from .db.sqlalchemy_internals import column_values
 from .encoding import Codec, Meta, Row, checked_key, storable_text
 from .encoding.codec import MAX_STATE_LENGTH
 from .encoding.metas import task_meta
-from .errors import ReportedError
+from .errors import ReportedError, SchemaError
 from .models import Task, TaskExtended, TaskSet, chosen_models, utcnow
-from .outcomes import Outcome
+from .outcomes import Outcome, OutcomeWriter, ProgressWriter
+from .outcomes.progress import log_skipped
 from .results import Hooks, Lifetimes, requests, search, sending
-from .results.recording import log_skipped, store_error
-from .runtime import Role, role, this_process, time_limits
+from .results.filters import Arguments, Time
+from .results.recording import store_error
+from .runtime import Role, role, time_limits
+from .runtime.celery_internals import IS_CELERY_5_7, current_task
+from .runtime.forks import per_process
 from .services import Services
 from .session import SessionManager
 from .waiting import Options, celery_results
-from .waiting.deadlines import on_event_loop
 from .waiting.joining import OnMessage, leaves
-from .worker import signals  # noqa: F401 - it connects itself
+from .waiting.wait_loop import on_event_loop
+from .worker import signals
 
 logger = logging.getLogger(__name__)
 
-# From 5.7, db+ turns an exhausted retry into one of Celery's errors, and so must we.
-_CELERY_WRAPS_ERRORS = hasattr(BaseBackend, "_ensure_retryable")
+T = TypeVar("T")
+
 # On a request, once its SUCCESS has been counted along with being stored.
 _COUNTED = "_sqlresults_counted"
 _FAILING_CHAIN = ContextVar("failing_chain", default=False)
@@ -87,8 +92,9 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         kwargs.update(serializer=settings.serializer, accept=settings.accept, url=url)
         BaseBackend.__init__(self, app=app, **kwargs)
         self.expires = None if settings.expires is None else timedelta(seconds=settings.expires)
+        # From 5.7, db+ retries by default and then raises one of Celery's errors.
         self.always_retry = (
-            _CELERY_WRAPS_ERRORS if settings.always_retry is None else settings.always_retry
+            IS_CELERY_5_7 if settings.always_retry is None else settings.always_retry
         )
         self.max_retries = 3 if settings.max_retries is None else settings.max_retries
         self.engine_options = options
@@ -103,13 +109,14 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             "_update_result"
         )
         self.joins_groups_itself = not self._overrides("iter_native")
-        self._process_services: Services | None = None
         self._bound_for: object = None
         self._has_had_session = False
+        time_limits.record_task_starts()
         if settings.extended:
             requests.note_start_times()
-        # Left to first use on an event loop, and in a running worker, which must outlast an outage.
-        if settings.create_tables_at_setup and role() is Role.CLIENT and not on_event_loop():
+        # Left to first use on an event loop, and in a worker, which must outlast an outage.
+        is_client = role() is Role.CLIENT and not signals.has_worker(app)
+        if settings.create_tables_at_setup and is_client and not on_event_loop():
             self._create_tables()
         self._bind_models()
 
@@ -120,34 +127,34 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
     def _overrides(self, *methods: str) -> bool:
         return any(getattr(type(self), m) is not getattr(DatabaseBackend, m) for m in methods)
 
-    @property
+    @per_process
     def services(self) -> Services:
-        """Internal: what does the work in this process."""
-        services = self._process_services
-        if services is None or services.process is not this_process():
-            reads_its_own_way = self._overrides("get_task_meta", "_get_task_meta_for")
-            hooks = Hooks(
-                content_type=self.content_type,
-                encode=lambda value, state: ensure_bytes(
-                    self.encode(self.encode_result(value, state))
-                ),
-                decode=self._decode,
-                to_exception=self.exception_to_python,
-                to_dict=self._to_dict,
-                from_decoded=self.meta_from_decoded,
-                own_way_of_reading=self.get_task_meta if reads_its_own_way else None,
-                fail_body=self.chord_error_from_stack,
-                fail_task=self.mark_as_failure,
-                send_polling_task=self.fallback_chord_unlock,
-            )
-            retry_hooks = retry.RetryHooks(
-                self.exception_safe_to_retry, self.on_backend_retryable_error, self.always_retry
-            )
-            services = Services(
-                self.app, self._url, self._settings, self._models, hooks, retry_hooks
-            )
-            self._process_services = services
-        return services
+        """Internal: the database, its tables and their readers."""
+        reads_differently = self._overrides("get_task_meta", "_get_task_meta_for")
+        hooks = Hooks(
+            content_type=self.content_type,
+            encode=lambda value, state: ensure_bytes(self.encode(self.encode_result(value, state))),
+            decode=self._decode,
+            to_exception=self.exception_to_python,
+            to_dict=self._to_dict,
+            from_decoded=self.meta_from_decoded,
+            custom_get_task_meta=self.get_task_meta if reads_differently else None,
+            fail_body=self.chord_error_from_stack,
+            fail_task=self.mark_as_failure,
+            send_polling_task=self.fallback_chord_unlock,
+        )
+        retry_hooks = retry.RetryHooks(
+            self.exception_safe_to_retry, self.on_backend_retryable_error, self.always_retry
+        )
+        return Services(self.app, self._url, self._settings, self._models, hooks, retry_hooks)
+
+    @per_process
+    def _outcome_writer(self) -> OutcomeWriter:
+        return self.services.outcome_writer
+
+    @per_process
+    def _progress_writer(self) -> ProgressWriter:
+        return ProgressWriter(self._outcome_writer, self.services.retrier)
 
     def _create_tables(self) -> None:
         self.services.retrier.run(lambda: self.services.store.layout)
@@ -274,8 +281,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
                 self._bind_models()
             task = self.task_cls(task.task_id)
         self._update_result(task, result, state, traceback=traceback, request=request)
-        vars(task).pop("_sa_instance_state", None)
-        return cast(Row, vars(task))
+        return cast(Row, column_values(task))
 
     def _store_result(
         self,
@@ -290,22 +296,36 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             return
         if state in states.READY_STATES:
             self._store_outcome(task_id, result, checked_key(state), traceback, request)
-            return
-        in_task = get_current_worker_task() is not None
+        else:
+            self._store_progress(task_id, result, state, traceback, request)
+
+    def _store_progress(
+        self,
+        task_id: object,
+        result: object,
+        state: str,
+        traceback: str | None,
+        request: Context | None,
+    ) -> None:
+        caller = role()
         try:
             state = state and checked_key(state, "state", MAX_STATE_LENGTH)
             row = self._row(task_id, result, state, traceback, request)
-        except (EncodeError, ValueError) as error:
-            if not in_task:
+            if caller is Role.TASK:
+                self._progress_writer.report(Outcome(row, utcnow()))
+            elif caller is Role.CLIENT:
+                write = partial(self.services.recorder.write, row)
+                self.services.retrier.run(write, wrap=partial(store_error, row))
+            else:
+                self._off_the_main_loop(partial(self._outcome_writer.write, Outcome(row, utcnow())))
+        except (EncodeError, ValueError, BackendError, SQLAlchemyError, SchemaError) as error:
+            if current_task() is None:
                 raise
-            return log_skipped(task_id, state, error)  # progress never stops a running task
-        services = self.services
-        if in_task or role() is not Role.CLIENT:
-            services.recorder.progress(row)
-        else:
-            services.retrier.run(
-                partial(services.recorder.write, row), wrap=partial(store_error, row)
-            )
+            log_skipped(task_id, state, error)  # progress never stops a running task
+
+    def process_cleanup(self) -> None:
+        """Celery calls this after each task, and before it acknowledges one late."""
+        self._progress_writer.finish_task()
 
     def _store_outcome(
         self,
@@ -335,7 +355,8 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             and state == states.SUCCESS
         ):
             outcome.chord_id, outcome.chord_index = str(context.group), context.group_index
-        is_in_database = self.services.outcome_writer.write(outcome)
+        self._progress_writer.supersede(outcome.row["task_id"])
+        is_in_database = self._off_the_main_loop(partial(self._outcome_writer.write, outcome))
         if context and outcome.chord_id:
             setattr(context, _COUNTED, is_in_database)
             if is_batched:
@@ -344,7 +365,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
     def on_task_call(self, producer: object, task_id: str) -> dict[str, object]:
         def record(request: Context) -> None:
             row = self._row(task_id, None, states.PENDING, None, request)
-            self.services.recorder.progress(row, replace=False)
+            self.services.sent_tasks.record(row)
 
         checked_key(task_id)
         if self._settings.track_sent:
@@ -356,24 +377,46 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         task_id: object,
         result: object,
         request: Context | None = None,
-        *args: object,
+        store_result: bool = True,
+        state: str = states.SUCCESS,
         **kwargs: object,
     ) -> None:
-        with time_limits.soft_limit_lifted(request):
-            super().mark_as_done(task_id, result, request, *args, **kwargs)
+        with time_limits.soft_limit_ignored(time_limits.is_soft_limit_pending(request)):
+            super().mark_as_done(task_id, result, request, store_result, state, **kwargs)
 
-    def mark_as_failure(self, *args: object, **kwargs: object) -> None:
-        with time_limits.soft_limit_lifted(kwargs.get("request")):
-            self._off_the_loop(partial(super().mark_as_failure, *args, **kwargs))
+    def mark_as_failure(
+        self,
+        task_id: object,
+        exc: object,
+        traceback: str | None = None,
+        request: Context | None = None,
+        store_result: bool = True,
+        call_errbacks: bool = True,
+        state: str = states.FAILURE,
+        **kwargs: object,
+    ) -> None:
+        given = task_id, exc, traceback, request, store_result, call_errbacks, state
+        with time_limits.soft_limit_ignored(time_limits.is_soft_limit_pending(request)):
+            self._off_the_main_loop(partial(super().mark_as_failure, *given, **kwargs))
 
-    def mark_as_revoked(self, *args: object, **kwargs: object) -> None:
-        self._off_the_loop(partial(super().mark_as_revoked, *args, **kwargs))
+    def mark_as_revoked(
+        self,
+        task_id: object,
+        reason: str = "",
+        request: Context | None = None,
+        store_result: bool = True,
+        state: str = states.REVOKED,
+        **kwargs: object,
+    ) -> None:
+        given = task_id, reason, request, store_result, state
+        self._off_the_main_loop(partial(super().mark_as_revoked, *given, **kwargs))
 
-    def mark_as_retry(self, *args: object, **kwargs: object) -> object:
-        return self._off_the_loop(partial(super().mark_as_retry, *args, **kwargs))
-
-    def _off_the_loop(self, record: Callable[[], object]) -> object:
-        return self.services.outbox.submit(record) if role() is Role.LOOP else record()
+    def _off_the_main_loop(self, record: Callable[[], T]) -> T | None:
+        """A worker's main loop must keep consuming, so a thread records for it, in order."""
+        if role() is not Role.LOOP:
+            return record()
+        self.services.main_loop_jobs.submit(record)
+        return None
 
     def _fail_chain(self, *args: object, **kwargs: object) -> None:
         # Celery reads each step's state so as not to count it twice. Here that does no harm, and
@@ -406,7 +449,19 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             lambda: self.services.store.tasks.exists(checked_key(task_id))
         )
 
-    def search(self, *, limit: int | None = None, **filters: Any) -> Iterator[dict[str, Any]]:
+    def search(
+        self,
+        *,
+        state: str | Iterable[str] | None = None,
+        name: str | None = None,
+        worker: str | None = None,
+        queue: str | None = None,
+        since: Time | None = None,
+        until: Time | None = None,
+        error: str | type[BaseException] | None = None,
+        arg: Arguments | None = None,
+        limit: int | None = None,
+    ) -> Iterator[dict[str, Any]]:
         """Stream the tasks that match, the most recently written first. Naive times are UTC."""
         services = self.services
         return search.find(
@@ -415,7 +470,14 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             services.reader.meta,
             self.extended_result,
             limit,
-            **filters,
+            state=state,
+            name=name,
+            worker=worker,
+            queue=queue,
+            since=since,
+            until=until,
+            error=error,
+            arg=arg,
         )
 
     # Waiting
@@ -484,7 +546,9 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             "result": ensure_bytes(self.encode(self.prepare_value(result))),
             "content_type": self.content_type,
         }
-        self.services.retrier.run(lambda: self.services.store.groups.write(row), Retry.BY_ROLE)
+        self.services.retrier.run(
+            lambda: self.services.store.groups.writer.write(row), Retry.BY_ROLE
+        )
         return result
 
     def _restore_group(self, group_id: object) -> dict[str, Any] | None:
@@ -532,9 +596,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
                 "content_type": self.content_type,
             }
             index = getattr(request, "group_index", None)
-            is_counted = services.outcome_writer.write(
-                Outcome(row, utcnow(), False, chord_id, index)
-            )
+            is_counted = self._outcome_writer.write(Outcome(row, utcnow(), False, chord_id, index))
         if is_counted:  # or else the broker has it, and whoever stores it will look
             services.chords.member_counted(chord_id, request.chord)
 

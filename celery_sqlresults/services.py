@@ -1,4 +1,4 @@
-"""Wires a backend to its parts, most of which the whole process shares."""
+"""Builds the objects behind a backend, and hands each what it needs."""
 
 from collections.abc import Callable, Hashable
 from functools import cached_property
@@ -12,20 +12,20 @@ from .config import Settings
 from .db import Database, Retrier
 from .db.retry import RetryHooks
 from .models import Task, TaskSet
-from .outcomes import FallbackConsumer, FallbackQueue, OutcomeWriter
-from .results import Expiry, Hooks, Lifetimes, Reader, Recorder, Store
-from .results.recording import Lanes
-from .runtime import Outbox, this_process
+from .outcomes import FallbackConsumer, FallbackQueue, OutageState, OutcomeWriter
+from .results import Expiry, Hooks, Lifetimes, Reader, Recorder, Store, sending
+from .results.sending import SentTasks
+from .runtime import JobQueue, this_process
 from .schema import Schema
 from .waiting import Waits, Watcher
 
 T = TypeVar("T")
 
-_MAIN_LOOP_PATIENCE = 0.25
+_MAIN_LOOP_WAIT_SECONDS = 0.25  # how long a worker's main loop waits for a state to be stored
 
 
 class Services:
-    """Valid in the process that built it. Building it does not connect."""
+    """One backend's objects in one process. Most are shared, and building them does not connect."""
 
     def __init__(
         self,
@@ -39,7 +39,7 @@ class Services:
         self.process = this_process()
         self.app = app
         self.settings = settings
-        self._hooks = hooks
+        self.hooks = hooks
         self.database = database = Database.shared(url, settings, app)
         self.schema = schema = Schema.shared(database, settings.names, models[0])
         self.store = self.process.shared(
@@ -48,8 +48,7 @@ class Services:
         )
         self.retrier = Retrier(database, settings, retry_hooks, self.store.repair)
         self.reader = Reader(self.store, self.retrier, hooks)
-        self._lanes = self._shared(Lanes, Lanes)
-        self.recorder = Recorder(self.store, self.retrier, hooks, self._lanes)
+        self.recorder = Recorder(self.store, hooks)
 
     def _shared(self, key: Hashable, build: Callable[[], T]) -> T:
         return self.process.shared((key, self.store), build)
@@ -70,39 +69,51 @@ class Services:
             self.retrier,
             self.reader,
             self.recorder,
-            self._hooks,
+            self.hooks,
             keeps_failed=self.settings.can_resume,
         )
 
     @cached_property
     def fallback_queue(self) -> FallbackQueue:
-        name, table = self.database.engine.url.database, self.schema.names.task
-        return self._shared((FallbackQueue, self.app), lambda: FallbackQueue(self.app, name, table))
+        return self._shared((FallbackQueue, self.app), lambda: FallbackQueue(self.app, self.store))
 
     @cached_property
     def outcome_writer(self) -> OutcomeWriter:
+        outage = self._shared(OutageState, OutageState)
         return OutcomeWriter(
-            self.database, self.retrier, self.recorder, self.chords, self.fallback_queue
+            self.database, self.retrier, self.recorder, self.chords, self.fallback_queue, outage
         )
 
     @cached_property
-    def outbox(self) -> Outbox:
-        """For the outcomes that a worker's main loop records, which an outage must not stall."""
-        return self.process.shared(Outbox, lambda: Outbox("outbox", _MAIN_LOOP_PATIENCE))
+    def main_loop_jobs(self) -> JobQueue:
+        return self.process.shared(JobQueue, lambda: JobQueue("main-loop", _MAIN_LOOP_WAIT_SECONDS))
+
+    @cached_property
+    def _sent_jobs(self) -> JobQueue:
+        return self._shared(SentTasks, lambda: JobQueue("sent", sending.WAIT_SECONDS))
+
+    @cached_property
+    def sent_tasks(self) -> SentTasks:
+        return SentTasks(self.database, self.retrier, self.recorder, self._sent_jobs)
 
     @cached_property
     def fallback_consumer(self) -> FallbackConsumer:
-        outcomes = self.fallback_queue, self.outcome_writer, self.recorder, self.chords
-        return FallbackConsumer(self.app, self.settings, self.database, self.retrier, *outcomes)
+        return FallbackConsumer(
+            self.app,
+            self.database,
+            self.retrier,
+            self.fallback_queue,
+            self.outcome_writer,
+            Lifetimes.of(self.settings),
+            self.chords.member_counted,
+        )
 
     def expiry(self, lifetimes: Lifetimes | None = None) -> Expiry:
         settings = self.settings
-        lifetimes = lifetimes or Lifetimes(
-            settings.expires, settings.failure_expires, settings.chord_expires
-        )
+        lifetimes = lifetimes or Lifetimes.of(settings)
         return Expiry(self.store, lifetimes, settings.cleanup_batch_size, self.retrier.run)
 
     def close(self) -> None:
-        self._lanes.close()
+        self._sent_jobs.close(sending.WAIT_SECONDS)
         self.watcher.close()
         self.database.close()

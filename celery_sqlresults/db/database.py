@@ -1,8 +1,7 @@
-"""One process's way to one database: a piece of work gets a connection, and an answer in time."""
+"""One process's access to one database: running work on a pooled connection, within a deadline."""
 
 import contextlib
 import logging
-import math
 import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping
@@ -17,28 +16,29 @@ from sqlalchemy.pool import ConnectionPoolEntry
 
 from ..config import Settings
 from ..errors import SchemaError, describe, reraise_interruption
-from ..runtime import Role, now, role, this_process, threads
+from ..runtime import Deadline, Role, now, role, this_process, threads, worker_state
 from ..runtime.clock import DEADLINE
+from ..runtime.watchdog import Watchdog
 from . import engines
 from .dialects import ErrorKind, dialect_for
+from .guard import Guard
 from .pool import LeasePool
 from .reaper import Reaper
-from .watchdog import Watchdog
 
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-# A pooled connection may have died in silence. If it has not answered after this many seconds,
-# the work goes to a new one, which may take as long as it needs.
-SUSPECT_QUICK, SUSPECT_OTHER = 2.0, 30.0
+PING_SECONDS = 2.0
 
 
-class _Dropped(Exception):
-    """The connection was lost or cut, which says nothing yet about the server."""
+class _ConnectionLost(Exception):
+    """A pooled connection was dead, which says nothing yet about the server."""
 
 
 class Database:
+    """An engine and its pool, shared by all the threads of a process."""
+
     @classmethod
     def shared(cls, url: sa.URL, settings: Settings, app: object = None) -> "Database":
         in_memory = url.get_backend_name() == "sqlite" and url.database in (None, "", ":memory:")
@@ -58,9 +58,11 @@ class Database:
         self.dialect = dialect_for(url.get_backend_name())
         self.engine, self.transactional = engines.build(url, settings, self.dialect)
         self.reaper = Reaper(self.engine, self.dialect, settings)
-        self._watchdog = Watchdog(self.dialect)
+        self.watchdog = this_process().shared(Watchdog, Watchdog)
+        self._guard = partial(Guard, self.watchdog, self.dialect)
         self._local = threading.local()
         self._outage: dict[str, float] = {}
+        event.listen(self.engine, "checkout", self._on_checkout)
         event.listen(self.engine, "invalidate", self._on_invalidate)
         if settings.engine_callback is not None:
             settings.engine_callback(self.engine)
@@ -70,121 +72,136 @@ class Database:
         work: Callable[[sa.Connection], T],
         *,
         transaction: bool = False,
-        suspect_after: float = SUSPECT_OTHER,
+        is_small: bool = False,
     ) -> T:
-        """Lease a connection for `work`, which must be safe to repeat."""
-        attempt, pool = partial(self._attempt, work, transaction), self.engine.pool
-        try:
-            if isinstance(pool, LeasePool) and pool.has_ready(self.dialect.fileno):
-                return self._noting_outages(partial(attempt, suspect_after, first=True))
-            return self.in_time(partial(attempt, math.inf, first=True))
-        except _Dropped:
-            self.reaper.close_idle()  # they have probably met the same fate
-        return self.in_time(partial(attempt, math.inf, first=False))
+        """Run `work`, and once more on a new connection if the pooled one was dead.
 
-    def in_time(self, work: Callable[[], T]) -> T:
-        """Call `work`, which may have to connect, within the caller's deadline if there is one."""
-        deadline = DEADLINE.get()
-        return self._noting_outages(
-            partial(threads.call_with_deadline, work, deadline) if deadline else work
-        )
-
-    def _noting_outages(self, work: Callable[[], T]) -> T:
+        `is_small` says that it is one short statement, which a link delivers at once or never.
+        """
+        attempt = partial(self._attempt, work, transaction)
+        pool = self.engine.pool
         try:
-            outcome = work()
+            if isinstance(pool, LeasePool) and pool.has_ready(self.dialect.can_interrupt):
+                return self._logging_outages(partial(attempt, is_small, is_first=True))
+            return self.within_deadline(partial(attempt, is_small, is_first=True))
+        except _ConnectionLost:
+            self.reaper.close_idle()  # the others are probably dead too
+        return self.within_deadline(partial(attempt, False, is_first=False))
+
+    def within_deadline(self, work: Callable[[], T]) -> T:
+        """For work that may have to connect, which cannot be interrupted, only left behind."""
+        if deadline := DEADLINE.get():
+            work = partial(threads.call_with_deadline, work, deadline)
+        return self._logging_outages(work)
+
+    def answers(self) -> bool:
+        """Whether the server answers a ping."""
+        try:
+            Deadline(PING_SECONDS).run(partial(self.run, lambda c: c.scalar(sa.select(1))))
+        except (exc.SQLAlchemyError, OSError):
+            return False
+        return True
+
+    def _logging_outages(self, work: Callable[[], T]) -> T:
+        try:
+            result = work()
         except exc.DBAPIError as error:
-            moment = now()
-            # setdefault is atomic, so one thread logs.
-            if self._is_outage(error) and self._outage.setdefault("since", moment) is moment:
-                logger.warning("The result database is unavailable: %s", describe(error))
+            if self._is_outage(error):
+                moment = worker_state.shared.last_outage = now()
+                if self._outage.setdefault("since", moment) is moment:  # so that one thread logs
+                    logger.warning("The result database is unavailable: %s", describe(error))
             raise
         if self._outage and (since := self._outage.pop("since", None)):
             logger.warning("The result database is back after %.1f s.", now() - since)
-        return outcome
+        return result
 
     def _attempt(
-        self, work: Callable[[sa.Connection], T], transaction: bool, seconds: float, first: bool
+        self, work: Callable[[sa.Connection], T], transaction: bool, is_small: bool, is_first: bool
     ) -> T:
-        started, connection, watch, already_handled = now(), None, None, sys.exc_info()[1]
-        deadline, self._local.time_limit = DEADLINE.get(), None
+        started, deadline, already_handled = now(), DEADLINE.get(), sys.exc_info()[1]
+        connection = guard = self._local.time_limit = None
         try:
             connection = self.engine.connect()
-            if deadline and not deadline.left():  # its caller has left
+            if deadline and not deadline.left():  # the caller has stopped waiting
                 connection.close()
                 raise threads.DeadlineExceeded("no connection came in time")
-            driver = connection.connection.dbapi_connection
-            if driver is not None and (deadline or seconds < math.inf):
-                watch = self._watchdog.watch(driver, seconds, deadline)
+            if (driver := connection.connection.dbapi_connection) is not None:
+                guard = self._guard(driver, deadline, is_small)
             if transaction:
                 connection.execution_options(isolation_level=connection.default_isolation_level)
-            outcome = work(connection)
+            result = work(connection)
             if transaction:
                 connection.commit()
             else:
                 self.dialect.commit(connection)
-            if not self._watchdog.release(watch):
+            if guard and not guard.release():
                 connection.invalidate()
-            watch = None
+            guard = None
             connection.close()
             if self._local.time_limit:
                 raise self._local.time_limit
         except BaseException as error:
-            was_cut = not self._watchdog.release(watch)
-            # Any error but the server's may have struck anywhere, so the connection is suspect.
-            self._hand_back(connection, started, was_cut or not isinstance(error, exc.DBAPIError))
+            was_interrupted = guard is not None and not guard.release()
+            # Any error but the server's may have struck in the middle of an exchange.
+            is_spoiled = was_interrupted or not isinstance(error, exc.DBAPIError)
+            self._return_after_error(connection, started, is_spoiled)
             reraise_interruption(error, already_handled)
-            if was_cut and not first:
+            if was_interrupted and deadline and not deadline.left():
                 raise threads.DeadlineExceeded("the server did not answer in time") from error
-            if first and (was_cut or (connection is not None and _is_lost(error))):
-                raise _Dropped from error
+            if is_first and (was_interrupted or (connection is not None and _is_lost(error))):
+                raise _ConnectionLost from error
             engines.reraise_wrapped(error, self.engine)
             raise
-        return outcome
+        return result
 
-    def _hand_back(self, connection: sa.Connection | None, since: float, spoiled: bool) -> None:
+    def _return_after_error(
+        self, connection: sa.Connection | None, since: float, is_spoiled: bool
+    ) -> None:
         try:
             if connection is not None and not connection.closed:
-                if spoiled:
+                if is_spoiled:
                     connection.invalidate()
                 connection.close()
         except Exception:
-            logger.debug("Could not hand back a connection", exc_info=True)
+            logger.debug("Could not return a connection to the pool", exc_info=True)
         finally:
             if isinstance(pool := self.engine.pool, LeasePool):
-                pool.take_back_own(since)
+                pool.reclaim_own(since)
 
-    def run_directly(self, work: Callable[[ConnectionPoolEntry], T]) -> T | None:
-        """Lend `work` an open connection as it is. None if there is none, or if the driver failed.
+    def run_directly(self, work: Callable[[ConnectionPoolEntry], T], is_small: bool) -> T | None:
+        """Run `work` on an open connection, without SQLAlchemy's wrappers.
 
-        `run` should then have its turn, and so handles and reports the error as any other.
+        None if there is no such connection, or if the driver failed. The caller then uses `run`,
+        which classifies and reports errors.
         """
-        pool, started, watch = self.engine.pool, now(), None
+        pool, started, guard = self.engine.pool, now(), None
         if self._outage or not isinstance(pool, LeasePool):
             return None
         try:
-            if (lent := pool.borrow()) is None:
+            if (borrowed := pool.borrow()) is None:
                 return None
-            slot, record, driver = lent
+            slot, record, driver = borrowed
             if not self.dialect.is_outdated(driver):
                 self.reaper.note_use()
-                watch = self._watchdog.watch(driver, SUSPECT_QUICK, DEADLINE.get())
-                outcome = work(record)
-                if self._watchdog.release(watch):
+                guard = self._guard(driver, DEADLINE.get(), is_small)
+                result = work(record)
+                if guard.release():
                     pool.give_back(slot)
                 else:
-                    pool.take_back_own(started)
-                return outcome
+                    pool.reclaim_own(started)
+                return result
         except self.engine.dialect.loaded_dbapi.Error:
-            if not self._watchdog.release(watch):
+            if guard and not guard.release():
                 pool.close_idle(0)
         except BaseException:
-            self._watchdog.release(watch)
-            pool.take_back_own(started)
+            if guard:
+                guard.release()
+            pool.reclaim_own(started)
             raise
-        pool.take_back_own(started)
+        pool.reclaim_own(started)
         return None
 
-    def is_crowded(self) -> bool:
+    def is_busy(self) -> bool:
         """Whether other callers are using a server that is up."""
         pool = self.engine.pool
         return isinstance(pool, LeasePool) and pool.checkedout() > 0 and not self._outage
@@ -192,15 +209,15 @@ class Database:
     @contextlib.contextmanager
     def dedicated_connection(self) -> Iterator[DBAPIConnection]:
         """A driver's connection that does not count against the pool, and is closed afterwards."""
-        lent_as = self.engine.raw_connection()
-        connection = lent_as.dbapi_connection
+        proxy = self.engine.raw_connection()
+        connection = proxy.dbapi_connection
         assert connection is not None
-        lent_as.detach()
+        proxy.detach()
         try:
             yield connection
         finally:
             self.reaper.forget(connection)
-            lent_as.invalidate()
+            proxy.invalidate()
             with contextlib.suppress(self.engine.dialect.loaded_dbapi.Error):  # closed already
                 self.engine.dialect.do_close(connection)
 
@@ -214,17 +231,39 @@ class Database:
 
     def close(self) -> None:
         self.reaper.close()
-        self._watchdog.close()
+        self.watchdog.close()
 
     def _is_outage(self, error: exc.DBAPIError) -> bool:
         kind = self.dialect.classify(error)
         needs_operator = kind in (ErrorKind.REFUSED, ErrorKind.SCHEMA_CHANGED)
         return kind is ErrorKind.UNAVAILABLE or (needs_operator and role() is not Role.CLIENT)
 
+    def _on_checkout(
+        self, connection: DBAPIConnection, record: ConnectionPoolEntry, proxy: object
+    ) -> None:
+        """SQLAlchemy answers either error by connecting again."""
+        if self.reaper.note_checkout(connection, proxy):
+            return  # it is new
+        if self.dialect.is_outdated(connection):
+            raise exc.DisconnectionError("no longer the primary")
+        pool = self.engine.pool
+        if isinstance(pool, LeasePool) and pool.was_idle(record) and not self._ping(connection):
+            raise exc.InvalidatePoolError("no answer to a ping")
+
+    def _ping(self, connection: DBAPIConnection) -> bool:
+        guard = self._guard(connection, Deadline(PING_SECONDS), False)
+        try:
+            self.engine.dialect.do_ping(connection)
+        except (self.engine.dialect.loaded_dbapi.Error, OSError):
+            return False
+        finally:
+            is_intact = guard.release()
+        return is_intact
+
     def _on_invalidate(
         self, _connection: object, _record: object, error: BaseException | None
     ) -> None:
-        # While a connection is handed back, SQLAlchemy logs an exception and does not raise it.
+        # While a connection is being returned, SQLAlchemy logs an exception and does not raise it.
         if isinstance(error, SoftTimeLimitExceeded):
             self._local.time_limit = error
 

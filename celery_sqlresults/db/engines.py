@@ -1,5 +1,6 @@
 """Building an engine from the user's options and ours."""
 
+from collections.abc import Callable
 from functools import partial
 
 import sqlalchemy as sa
@@ -10,6 +11,7 @@ from sqlalchemy.engine.interfaces import DBAPIConnection
 from sqlalchemy.pool import QueuePool
 
 from ..config.settings import Settings
+from . import sqlalchemy_internals
 from .dialects import Dialect, ErrorKind
 from .dialects.generic import Options
 from .pool import LeasePool
@@ -27,7 +29,7 @@ def build(url: sa.URL, settings: Settings, dialect: Dialect) -> tuple[sa.Engine,
     options = {"hide_parameters": True, **dialect.engine_defaults(), **settings.engine_options}
     options["execution_options"] = execution = dict(options.get("execution_options", {}))
     isolation = execution.pop("isolation_level", options.pop("isolation_level", None))
-    # Our own statements are repeated on a fresh connection, and sessions are checked.
+    # Our own statements ping only after idleness, and sessions are pinged below.
     options.pop("pool_pre_ping", None)
     if "pool" not in options:
         options.setdefault("pool_recycle", 3600)
@@ -44,7 +46,7 @@ def build(url: sa.URL, settings: Settings, dialect: Dialect) -> tuple[sa.Engine,
     except ImportError as error:
         raise ImproperlyConfigured(f"The database driver cannot be imported: {error}") from None
     dialect.instrument(engine)
-    _take_over_connecting(engine.dialect, dialect)
+    sqlalchemy_internals.wrap_connect(engine, partial(_connect, engine.dialect, dialect))
 
     @event.listens_for(engine, "handle_error")
     def discard_if_spoiled(context: ExceptionContext) -> exc.DBAPIError | None:
@@ -82,20 +84,20 @@ def build(url: sa.URL, settings: Settings, dialect: Dialect) -> tuple[sa.Engine,
     return engine, transactional
 
 
-def _take_over_connecting(driver: sa.Dialect, dialect: Dialect) -> None:
-    """Not by a `do_connect` listener, which would keep the user's own from running."""
-    connect = driver.connect
-
-    def connect_or_explain(*args: object, **given: object) -> DBAPIConnection:
-        try:
-            connection: DBAPIConnection = dialect.connect(partial(connect, *args), given)
-        except (OSError, AssertionError) as error:  # drivers let these out of a handshake
-            unreadable = isinstance(error, FileNotFoundError | PermissionError)
-            what = "Cannot read a certificate" if unreadable else "Cannot connect"
-            raise driver.loaded_dbapi.OperationalError(f"{what}: {error!r}") from error
-        return connection
-
-    driver.connect = connect_or_explain  # type: ignore[method-assign]
+def _connect(
+    driver: sa.Dialect,
+    dialect: Dialect,
+    connect: Callable[..., DBAPIConnection],
+    args: tuple[object, ...],
+    options: Options,
+) -> DBAPIConnection:
+    try:
+        connection: DBAPIConnection = dialect.connect(partial(connect, *args), options)
+    except (OSError, AssertionError) as error:  # drivers let these out of a handshake
+        unreadable = isinstance(error, FileNotFoundError | PermissionError)
+        what = "Cannot read a certificate" if unreadable else "Cannot connect"
+        raise driver.loaded_dbapi.OperationalError(f"{what}: {error!r}") from error
+    return connection
 
 
 def reraise_wrapped(error: BaseException, engine: sa.Engine) -> None:

@@ -2,6 +2,9 @@
 
 SQLAlchemy's QueuePool keeps counters that a signal's exception can leave wrong for good. Here
 each change of state is one assignment or one list operation, and the counts are derived.
+
+As a subclass it overrides `_do_get` and `_do_return_conn`, and uses `_create_connection`, `_pool`,
+`_invalidate_time`, `_recycle`, `_timeout` and `_max_overflow`. Checked on SQLAlchemy 2.0 and 2.1.
 """
 
 import contextlib
@@ -12,17 +15,21 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from celery._state import get_current_worker_task
 from sqlalchemy import exc
 from sqlalchemy.engine.interfaces import DBAPIConnection
 from sqlalchemy.pool import ConnectionPoolEntry, QueuePool
 
+from ..runtime.celery_internals import current_task
 from ..runtime.clock import DEADLINE, now
 from ..runtime.threads import Wakeup
+from . import sqlalchemy_internals
 
-# A waiter looks again this often, in case whoever should have woken it was interrupted.
-_RECHECK = 0.2
-_HANDOVER = 5.0  # far longer than a connection is borrowed, or passes between pool and holder
+# A connection that has been idle this long is pinged before it is used.
+PING_AFTER_IDLE_SECONDS = 0.5
+# A waiter checks the pool this often, in case whoever should have woken it was interrupted.
+_RECHECK_SECONDS = 0.2
+# Far longer than a connection takes to pass between the pool and its holder.
+_IN_TRANSIT_SECONDS = 5.0
 
 
 class _Owner:
@@ -34,11 +41,14 @@ class _Owner:
 
 @dataclass(eq=False)
 class _Lease:
+    """Who holds a connection, or is waiting for one."""
+
     owner: "weakref.ref[_Owner]"
     task: str | None
     since: float
     unused_since: float | None = None
-    alarm: Wakeup | None = None
+    wakeup: Wakeup | None = None
+    is_direct: bool = False  # borrowed without SQLAlchemy, which then thinks it unused
 
     def describe(self) -> str:
         owner = self.owner()
@@ -48,6 +58,8 @@ class _Lease:
 
 @dataclass(eq=False)
 class _Slot:
+    """Room for one connection. It is idle if it has no lease."""
+
     lease: _Lease | None
     record: ConnectionPoolEntry | None = None
     returned: float = field(default_factory=now)
@@ -55,20 +67,23 @@ class _Slot:
 
 def _is_dropped(slot: _Slot, lease: _Lease) -> bool:
     """Whether an exception stopped the connection on its way out of the pool or back into it."""
-    if slot.record is None or slot.record.in_use or slot.record.dbapi_connection is None:
+    record = slot.record
+    if lease.is_direct or record is None or record.in_use or record.dbapi_connection is None:
         lease.unused_since = None
         return False
     lease.unused_since = lease.unused_since or now()
-    return now() - lease.unused_since > _HANDOVER
+    return now() - lease.unused_since > _IN_TRANSIT_SECONDS
 
 
 class LeasePool(QueuePool):
+    """A QueuePool that records the holder of each connection, and serves waiters in order."""
+
     _sqla_logger_namespace = "sqlalchemy.pool.impl.LeasePool"  # where users look for it
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._slots: list[_Slot] = []
-        self._line: list[_Lease] = []
+        self._waiters: list[_Lease] = []
         self._lock = threading.RLock()
         self._local = threading.local()
         self._paused = False
@@ -76,7 +91,7 @@ class LeasePool(QueuePool):
         self.seconds_waited = 0.0
 
     def _do_get(self) -> ConnectionPoolEntry:
-        task = get_current_worker_task()
+        task = current_task()
         lease = _Lease(weakref.ref(self._owner()), task and task.name, now())
         slot = self._take(lease) or self._wait(lease)
         if slot.record is None:
@@ -89,22 +104,22 @@ class LeasePool(QueuePool):
 
     def _do_return_conn(self, record: ConnectionPoolEntry) -> None:
         slot = next((slot for slot in list(self._slots) if slot.record is record), None)
-        if slot is None:  # it was taken back meanwhile
+        if slot is None:  # it was reclaimed meanwhile
             record.close()
         elif record.dbapi_connection is None:
             self._drop(slot)
         else:
             self.give_back(slot)
 
-    def has_ready(self, fileno: Callable[[DBAPIConnection], int | None]) -> bool:
-        """Whether the next caller would get an open socket, and not have to connect or wait."""
+    def has_ready(self, is_suitable: Callable[[DBAPIConnection], bool]) -> bool:
+        """Whether the next caller would get a connection without connecting, pinging or waiting."""
         slot = self._next_idle()
         connection = self._open_connection(slot) if slot else None
-        return connection is not None and fileno(connection) is not None
+        return connection is not None and is_suitable(connection)
 
     def borrow(self) -> tuple[_Slot, ConnectionPoolEntry, DBAPIConnection] | None:
         """An open connection without SQLAlchemy's wrappers and events, to be given back."""
-        lease = _Lease(weakref.ref(self._owner()), None, now())
+        lease = _Lease(weakref.ref(self._owner()), None, now(), is_direct=True)
         with self._lock:
             if (slot := self._next_idle()) and (connection := self._open_connection(slot)):
                 assert slot.record is not None
@@ -115,10 +130,10 @@ class LeasePool(QueuePool):
     def give_back(self, slot: _Slot) -> None:
         slot.returned = now()
         slot.lease = None
-        self._call_next()
+        self._wake_next()
 
     def _next_idle(self) -> _Slot | None:
-        return None if self._paused or self._line else self._choose(self._idle())
+        return None if self._paused or self._waiters else self._choose(self._idle())
 
     def _choose(self, idle: list[_Slot]) -> _Slot | None:
         if len(idle) < 2:
@@ -126,11 +141,18 @@ class LeasePool(QueuePool):
         return (max if self._pool.use_lifo else min)(idle, key=lambda slot: slot.returned)
 
     def _open_connection(self, slot: _Slot) -> DBAPIConnection | None:
-        """None if SQLAlchemy would replace it on its way out."""
-        born = getattr(slot.record, "starttime", 0)
-        if born < self._invalidate_time or -1 < self._recycle < time.time() - born:
+        """None if it would be pinged or replaced at checkout."""
+        if slot.record is None or now() - slot.returned > PING_AFTER_IDLE_SECONDS:
             return None
-        return slot.record.dbapi_connection if slot.record else None
+        opened = sqlalchemy_internals.opened_at(slot.record)
+        if opened < self._invalidate_time or -1 < self._recycle < time.time() - opened:
+            return None
+        return slot.record.dbapi_connection
+
+    def was_idle(self, record: ConnectionPoolEntry) -> bool:
+        """Whether a connection that is being checked out needs a ping."""
+        recent = now() - PING_AFTER_IDLE_SECONDS
+        return any(slot.record is record and slot.returned < recent for slot in list(self._slots))
 
     def _owner(self) -> _Owner:
         if not hasattr(self._local, "owner"):
@@ -141,13 +163,13 @@ class LeasePool(QueuePool):
     def _idle(self) -> list[_Slot]:
         return [slot for slot in list(self._slots) if slot.lease is None]
 
-    def _first_in_line(self) -> _Lease | None:
-        expired = now() - self._timeout - _RECHECK
-        return next((lease for lease in list(self._line) if lease.since > expired), None)
+    def _first_waiter(self) -> _Lease | None:
+        expired = now() - self._timeout - _RECHECK_SECONDS
+        return next((lease for lease in list(self._waiters) if lease.since > expired), None)
 
     def _take(self, lease: _Lease) -> _Slot | None:
         with self._lock:
-            if self._paused or (self._line and self._first_in_line() not in (lease, None)):
+            if self._paused or (self._waiters and self._first_waiter() not in (lease, None)):
                 return None
             if slot := self._choose(self._idle()):
                 slot.lease = lease
@@ -160,9 +182,9 @@ class LeasePool(QueuePool):
 
     def _wait(self, lease: _Lease) -> _Slot:
         started = lease.since
-        lease.alarm = Wakeup()
+        lease.wakeup = Wakeup()
         try:
-            self._line.append(lease)
+            self._waiters.append(lease)
             while (slot := self._take(lease)) is None:
                 left = started + self._timeout - now()
                 if left <= 0:
@@ -170,22 +192,22 @@ class LeasePool(QueuePool):
                     raise exc.TimeoutError(self._explain_timeout())
                 if (deadline := DEADLINE.get()) and not deadline.left():
                     raise exc.TimeoutError(self._explain_timeout())
-                lease.alarm.wait(min(left, _RECHECK))
-                self.take_back_abandoned()
+                lease.wakeup.wait(min(left, _RECHECK_SECONDS))
+                self.reclaim_abandoned()
             lease.since = now()
             return slot
         finally:
-            self._leave_line(lease)
+            self._stop_waiting(lease)
             self.seconds_waited += now() - started
 
-    def _leave_line(self, lease: _Lease) -> None:
+    def _stop_waiting(self, lease: _Lease) -> None:
         with contextlib.suppress(ValueError):
-            self._line.remove(lease)
-        self._call_next()
+            self._waiters.remove(lease)
+        self._wake_next()
 
-    def _call_next(self) -> None:
-        if self._line and (lease := self._first_in_line()) and lease.alarm:
-            lease.alarm.set()
+    def _wake_next(self) -> None:
+        if self._waiters and (lease := self._first_waiter()) and lease.wakeup:
+            lease.wakeup.set()
 
     def _drop(self, slot: _Slot) -> None:
         try:
@@ -194,7 +216,7 @@ class LeasePool(QueuePool):
         finally:
             with contextlib.suppress(ValueError):
                 self._slots.remove(slot)
-            self._call_next()
+            self._wake_next()
 
     def _explain_timeout(self) -> str:
         holders = "; ".join(lease.describe() for _, lease in self._leased())
@@ -207,48 +229,50 @@ class LeasePool(QueuePool):
     def _leased(self) -> list[tuple[_Slot, _Lease]]:
         return [(slot, lease) for slot in list(self._slots) if (lease := slot.lease)]
 
-    def take_back_own(self, since: float) -> None:
+    def reclaim_own(self, since: float) -> None:
         """Close what this thread has leased since then: an exception cut its work short."""
         owner = self._owner()
-        for lease in list(self._line):
+        for lease in list(self._waiters):
             if lease.owner() is owner:
-                self._leave_line(lease)
+                self._stop_waiting(lease)
         for slot, lease in self._leased():
             if lease.owner() is owner and lease.since >= since:
                 self._drop(slot)
 
-    def take_back_abandoned(self) -> None:
+    def reclaim_abandoned(self) -> None:
         for slot, lease in self._leased():
-            if (lease.owner() is None or _is_dropped(slot, lease)) and self._seize(slot, lease):
-                # By way of the holder's handle, so that closing its session later is quiet.
-                handle = getattr(slot.record, "fairy_ref", None)
-                if handle and (lent_as := handle()) is not None and lent_as.is_valid:
-                    lent_as.invalidate()
+            if (lease.owner() is None or _is_dropped(slot, lease)) and self._take_if_held_by(
+                slot, lease
+            ):
+                # Through the holder's proxy, so that closing its session later logs no error.
+                proxy = slot.record and sqlalchemy_internals.holders_proxy(slot.record)
+                if proxy and proxy.is_valid:
+                    proxy.invalidate()
                 self._drop(slot)
 
     def close_idle(self, seconds: float, keep: int = 0) -> None:
         """Close what has been idle that long, but for the `keep` most recently used."""
         for slot in sorted(self._idle(), key=lambda slot: -slot.returned)[keep:]:
-            if now() - slot.returned >= seconds and self._seize(slot, None):
+            if now() - slot.returned >= seconds and self._take_if_held_by(slot, None):
                 self._drop(slot)
 
-    def _seize(self, slot: _Slot, expected: _Lease | None) -> bool:
+    def _take_if_held_by(self, slot: _Slot, expected: _Lease | None) -> bool:
         with self._lock:
             if slot.lease is not expected:
                 return False
             slot.lease = _Lease(weakref.ref(self._owner()), None, now())
             return True
 
-    def pause(self, patience: float) -> None:
+    def pause(self, seconds: float) -> None:
         """Lend nothing more, and give other threads a moment to return what they hold."""
         self._paused = True
-        owner, deadline = self._owner(), now() + patience
+        owner, deadline = self._owner(), now() + seconds
         while now() < deadline and any(lease.owner() is not owner for _, lease in self._leased()):
             time.sleep(0.001)
 
     def resume(self) -> None:
         self._paused = False
-        self._call_next()
+        self._wake_next()
 
     def dispose(self) -> None:
         self.close_idle(0)
@@ -263,4 +287,4 @@ class LeasePool(QueuePool):
         return len(self._slots) - self.size()
 
     def waiting(self) -> int:
-        return len(self._line)
+        return len(self._waiters)

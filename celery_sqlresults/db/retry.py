@@ -1,4 +1,4 @@
-"""How long to keep trying, and what to raise afterwards. The dialects decide which errors pass."""
+"""How long to keep trying, and what to raise afterwards. The dialects classify the errors."""
 
 import enum
 import math
@@ -14,7 +14,7 @@ from sqlalchemy import exc
 
 from ..config.settings import Settings
 from ..errors import SchemaError, describe
-from ..runtime import Deadline, Role, now, role
+from ..runtime import Deadline, Role, role
 from ..runtime.clock import DEADLINE
 from .database import Database
 from .dialects import ErrorKind
@@ -23,8 +23,8 @@ T = TypeVar("T")
 # Given the cause in words, makes one of Celery's backend errors.
 Wrap = Callable[[str], Exception]
 
-_BRIEF_SECONDS = 5.0
-_LOOP_SECONDS = 2.0
+SHORT_RETRY_SECONDS = 5.0
+_MAIN_LOOP_SECONDS = 2.0  # for a read in a worker's main loop, which is never retried
 _GIVEN_UP = "_sqlresults_given_up"
 
 
@@ -37,18 +37,26 @@ class Retry(enum.Enum):
 
 
 class RetryFunction(Protocol):
-    """Calls `work`, retrying with a limit already chosen."""
+    """Calls `work`, retrying after transient errors."""
 
     def __call__(self, work: Callable[[], T], /) -> T: ...
 
 
 @dataclass(frozen=True)
 class RetryLimit:
+    """Retrying ends after either of these. The seconds count from the first error."""
+
     seconds: float = math.inf
     retries: float = math.inf
 
     def at_most(self, seconds: float) -> "RetryLimit":
         return RetryLimit(min(seconds, self.seconds), self.retries)
+
+
+def backoff_seconds(retries: int, sleep_ms: tuple[float, float]) -> float:
+    """Exponential with full jitter. `sleep_ms` is the base and the ceiling."""
+    base, longest = map(int, sleep_ms)
+    return float(get_exponential_backoff_interval(base, min(retries, 30), longest, True)) / 1000
 
 
 def with_backoff(
@@ -57,19 +65,18 @@ def with_backoff(
     should_retry: Callable[[Exception], bool],
     sleep_ms: tuple[float, float],
 ) -> T:
-    """Call `work` until it succeeds, fails for good, or limit runs out."""
-    deadline, retries = now() + limit.seconds, 0
+    """Call `work` until it succeeds, fails for good, or the limit or the caller's deadline ends."""
+    retries, retrying = 0, None
     while True:
         try:
             return work()
         except Exception as error:
-            left = min(deadline - now(), caller.left() if (caller := DEADLINE.get()) else math.inf)
-            if left <= 0 or retries >= limit.retries or not should_retry(error):
+            retrying, caller = retrying or Deadline(limit.seconds), DEADLINE.get()
+            left = min(retrying.left(), caller.left() if caller else math.inf)
+            if not left or retries >= limit.retries or not should_retry(error):
                 raise
             retries += 1
-            base, longest = map(int, sleep_ms)
-            pause = get_exponential_backoff_interval(base, min(retries, 30), longest, True) / 1000
-            time.sleep(min(pause, left))
+            time.sleep(min(backoff_seconds(retries, sleep_ms), left))
             if caller and not caller.left():
                 raise
 
@@ -86,7 +93,7 @@ def read_error(cause: str, task_id: object = "") -> Exception:
 
 @dataclass(frozen=True)
 class RetryHooks:
-    """Celery's, which a subclass of the backend may override."""
+    """Celery's retry hooks, which a subclass of the backend may override."""
 
     is_safe: Callable[[BaseException], bool]
     before_retry: Callable[[BaseException], object]
@@ -94,7 +101,7 @@ class RetryHooks:
 
 
 class Retrier:
-    """One backend's retry policy. `mend` looks at the tables again."""
+    """One backend's retry policy. `repair` reads the catalog again."""
 
     def __init__(
         self,
@@ -107,8 +114,9 @@ class Retrier:
         self._settings = settings
         self._hooks = hooks
         self._repair = repair
-        self._sleep_ms = settings.base_sleep_ms, settings.max_sleep_ms
-        self.short_limit = self._unless_configured(_BRIEF_SECONDS)
+        self.sleep_ms = settings.base_sleep_ms, settings.max_sleep_ms
+        self.outage_timeout = settings.outage_timeout
+        self.short_limit = self._unless_configured(SHORT_RETRY_SECONDS)
         self.outage_limit = self._unless_configured(settings.outage_timeout)
 
     def _unless_configured(self, seconds: float) -> RetryLimit:
@@ -121,13 +129,13 @@ class Retrier:
     def call(self, work: Callable[[], T], limit: RetryLimit, wrap: Wrap | None = None) -> T:
         try:
             return with_backoff(
-                partial(self.try_once, work), limit, self._should_retry, self._sleep_ms
+                partial(self.try_once, work), limit, self.should_retry, self.sleep_ms
             )
         except (exc.SQLAlchemyError, SchemaError, OSError) as error:
             raise self.give_up(error, wrap)  # noqa: B904 - it sets the cause
 
     def try_once(self, work: Callable[[], T], /) -> T:
-        """One try, and another after mending the tables if they are not as they were."""
+        """One try, and another after repairing the tables if they are not as they were."""
         try:
             return work()
         except exc.DBAPIError as error:
@@ -143,10 +151,10 @@ class Retrier:
             return self.call(work, self.outage_limit, wrap)
         if role() is Role.LOOP:
             once = partial(self.call, work, RetryLimit(retries=0), wrap)
-            return Deadline(_LOOP_SECONDS).run(once)
+            return Deadline(_MAIN_LOOP_SECONDS).run(once)
         return self.call(work, self.short_limit, wrap)
 
-    def _should_retry(self, error: Exception) -> bool:
+    def should_retry(self, error: Exception) -> bool:
         if role() is Role.LOOP or not self._hooks.is_safe(error):
             return False
         self._hooks.before_retry(error)

@@ -1,8 +1,7 @@
 """Statements that run for every task, compiled once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
@@ -10,28 +9,34 @@ from sqlalchemy.pool import ConnectionPoolEntry
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.expression import ReturnsRows
 
+from ..runtime import now
+from . import sqlalchemy_internals
 from .batching import WriteBatcher
-from .database import SUSPECT_QUICK, Database
+from .database import Database
 
-_listeners = attrgetter(
-    "begin", "before_execute", "after_execute", "before_cursor_execute", "after_cursor_execute"
-)
-# A driver's buffers grow to fit a value and never shrink, so after one this big it is let go.
-_BIG = 4 * 2**20
-_SQLALCHEMY_2_0 = sa.__version__.startswith("2.0.")
-_SIZED = (bytes, str)
+# A statement with fewer bytes of values than this is not slowed down by its size.
+_SMALL_BYTES = 16 * 2**10
+# A driver's buffers grow to fit a value and never shrink, so after one this big it is closed.
+_HUGE_BYTES = 4 * 2**20
+# Writes are batched only while they are this quick, since a batch runs them one after another.
+_QUICK_SECONDS = 0.5
+# So that one locked row fails its batch, and holds up only its own write afterwards.
+_BATCH_LOCK_TIMEOUT = "SELECT set_config('lock_timeout', '1s', true)"
 
 
 class StatementResult(NamedTuple):
+    """What a statement returned, and how many rows it changed."""
+
     rows: Sequence[Sequence[Any]]
     rowcount: int
 
 
 class CompiledStatement:
-    """Goes straight to the driver's cursor where SQLAlchemy would add nothing but time.
+    """A statement that is safe to repeat, run by the quickest way that the driver allows.
 
-    That is when the driver takes and gives plain values, the statement has only such values
-    (`plain`), and nothing watches the engine. The statement must be quick and safe to repeat.
+    It goes straight to the driver's cursor if the driver takes and gives plain Python values, the
+    statement has only such values (`plain`), and nobody observes the engine. Otherwise, and after
+    any error, it goes through SQLAlchemy.
     """
 
     def __init__(
@@ -41,13 +46,14 @@ class CompiledStatement:
         *,
         plain: bool = True,
         upsert: bool = False,
-        shares_commits: bool = False,
+        batched: bool = False,
     ) -> None:
         self._database = database
         self._engine = engine = database.engine
         self._statement = statement
-        self._is_upsert = upsert
-        self._batcher = WriteBatcher(self._run_all) if shares_commits else None
+        self._is_cached = sqlalchemy_internals.CACHES_UPSERTS or not upsert
+        self._batcher = WriteBatcher(self._run_batch) if batched else None
+        self._was_quick = False
         self._is_direct = (
             plain
             and engine.driver in database.dialect.plain_drivers
@@ -63,31 +69,27 @@ class CompiledStatement:
 
     @cached_property
     def _constants(self) -> dict[str, object]:
-        binds = self._compiled.bind_names.items()
-        return {name: bind.value for bind, name in binds if not bind.required}
+        return sqlalchemy_internals.bound_constants(self._compiled)
 
     def run(self, parameters: Mapping[str, object]) -> StatementResult:
-        database, engine, answer = self._database, self._engine, None
-        if self._is_direct and not (
-            any(_listeners(engine.dispatch))
-            or engine.echo
-            or len(engine.pool.dispatch.checkout) > 1
-        ):
-            answer = database.run_directly(partial(self._run_directly, parameters))
-            if answer is None and self._batcher and database.is_crowded():
-                answer = self._batcher.submit(parameters)
-        if answer is None:
-            answer = database.run(partial(self._execute, parameters), suspect_after=SUSPECT_QUICK)
-        carried = (parameters.values(), *answer.rows)
-        if sum([len(v) for row in carried for v in row if type(v) in _SIZED]) > _BIG:
+        database, result, started = self._database, None, now()
+        size = _size(parameters.values())
+        is_small = size < _SMALL_BYTES
+        if self._is_direct and not sqlalchemy_internals.is_observed(self._engine):
+            result = database.run_directly(partial(self._run_directly, parameters), is_small)
+            if not result and self._batcher and self._was_quick and database.is_busy():
+                result = self._batcher.submit(parameters)
+        if result is None:
+            result = database.run(partial(self._execute, parameters), is_small=is_small)
+        self._was_quick = now() - started < _QUICK_SECONDS
+        if size + sum(map(_size, result.rows)) > _HUGE_BYTES:
             database.reaper.close_idle()
-        return answer
+        return result
 
     def _execute(
         self, parameters: Mapping[str, object], connection: sa.Connection
     ) -> StatementResult:
-        # SQLAlchemy 2.0 does not cache an upsert, and would compile it for every write.
-        statement: Any = self._compiled if self._is_upsert and _SQLALCHEMY_2_0 else self._statement
+        statement: Any = self._statement if self._is_cached else self._compiled
         result = connection.execute(statement, parameters)
         return StatementResult(result.all() if result.returns_rows else (), result.rowcount)
 
@@ -99,21 +101,34 @@ class CompiledStatement:
         if cursor is None and record.dbapi_connection is not None:
             cursor = record.info[self] = record.dbapi_connection.cursor()
         cursor.execute(self._compiled.string, {**self._constants, **parameters}, binary=True)
-        answer = StatementResult(
-            cursor.fetchall() if cursor.rownumber == 0 else (), cursor.rowcount
-        )
-        cursor.pgresult.clear()
-        return answer
+        rows = cursor.fetchall() if cursor.rownumber == 0 else ()
+        result = StatementResult(rows, cursor.rowcount)
+        cursor.pgresult.clear()  # or the cursor would hold the last value until its next use
+        return result
 
-    def _run_all(self, each: Sequence[Mapping[str, object]]) -> list[StatementResult]:
+    def _run_batch(self, batch: Sequence[Mapping[str, object]]) -> list[StatementResult]:
         def run(connection: sa.Connection) -> list[StatementResult]:
-            cursor: Any = connection.connection.cursor()
-            given = [{**self._constants, **parameters} for parameters in each]
-            # psycopg sends them as a pipeline, which the server commits once, at its end.
-            cursor.executemany(self._compiled.string, given, returning=True)
-            answers = [StatementResult(cursor.fetchall(), cursor.rowcount)]
+            driver: Any = connection.connection.dbapi_connection
+            cursor = driver.cursor()
+            given = [{**self._constants, **parameters} for parameters in batch]
+            with driver.pipeline():  # the server commits once, at its end
+                driver.execute(_BATCH_LOCK_TIMEOUT)
+                cursor.executemany(self._compiled.string, given, returning=True)
+            results = [StatementResult(cursor.fetchall(), cursor.rowcount)]
             while cursor.nextset():
-                answers.append(StatementResult(cursor.fetchall(), cursor.rowcount))
-            return answers
+                results.append(StatementResult(cursor.fetchall(), cursor.rowcount))
+            return results
 
-        return self._database.run(run)
+        is_small = sum(_size(parameters.values()) for parameters in batch) < _SMALL_BYTES
+        return self._database.run(run, is_small=is_small)
+
+
+def _size(values: Iterable[Any]) -> int:
+    """Roughly, in bytes. A list is one of ids."""
+    return sum(
+        [
+            len(value) * 40 if kind is list else len(value)
+            for value in values
+            if (kind := type(value)) in (bytes, str, list)
+        ]
+    )

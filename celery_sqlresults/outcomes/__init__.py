@@ -1,7 +1,16 @@
-"""Seeing an outcome to the database: at once, after an outage, or by way of the broker."""
+"""Getting a task's last state into the database: at once, after an outage, or by the broker."""
 
 from .fallback_consumer import FallbackConsumer
-from .fallback_queue import FallbackQueue, Outcome
-from .writer import OutcomeWriter
+from .fallback_queue import FallbackQueue
+from .messages import Outcome
+from .progress import ProgressWriter
+from .writer import OutageState, OutcomeWriter
 
-__all__ = ["FallbackConsumer", "FallbackQueue", "Outcome", "OutcomeWriter"]
+__all__ = [
+    "FallbackConsumer",
+    "FallbackQueue",
+    "OutageState",
+    "Outcome",
+    "OutcomeWriter",
+    "ProgressWriter",
+]

@@ -1,148 +1,182 @@
-"""In a worker's main process, stores the outcomes that the broker has kept."""
+"""In a worker's main process, moves outcomes from the fallback queue into the database."""
 
 import contextlib
+import enum
 import logging
+from collections.abc import Callable
 from datetime import timedelta
 from functools import partial
 
-import kombu
-import sqlalchemy as sa
-from celery import Celery, states
+from celery import Celery
 from sqlalchemy.exc import SQLAlchemyError
 
-from ..chords import Chords
-from ..config import Settings
 from ..db import Database, Retrier
-from ..errors import ValueTooLargeError, describe
+from ..errors import SchemaError, describe
 from ..models import utcnow
-from ..results import Recorder
-from ..runtime import BackgroundLoop, Deadline, Role
-from .fallback_queue import FallbackQueue, Outcome
+from ..results import Lifetimes
+from ..runtime import BackgroundLoop, Deadline, Role, now, worker_state
+from . import messages
+from .fallback_queue import FallbackQueue, OpenQueue
+from .messages import Address, Outcome
 from .writer import OutcomeWriter
 
 logger = logging.getLogger(__name__)
 
-# In seconds: between looks at the queue, at most when they achieve nothing, and for one attempt.
-_PAUSE, _LONGEST_PAUSE, _ATTEMPT = 1.0, 8.0, 30.0
+_INTERVAL_SECONDS = 1.0
+# While the broker or an outcome keeps failing, the interval doubles up to this.
+_MAX_INTERVAL_SECONDS = 8.0
+# Reading goes on this long after an outage, since other workers may still be sending.
+_AFTER_OUTAGE_SECONDS = 10.0
+IDLE_SECONDS = 3600.0
+_DATABASE_PROBE_SECONDS = 5.0
+
+
+class _Fate(enum.Enum):
+    """What became of a message."""
+
+    DONE = enum.auto()
+    NOT_OURS = enum.auto()
+    FAILED = enum.auto()
 
 
 class FallbackConsumer:
+    """Reads the queue only with a reason: at start, around an outage, and once an hour.
+
+    It takes no message until the database answers, so waiting uses up no deliveries.
+    """
+
     def __init__(
         self,
         app: Celery,
-        settings: Settings,
         database: Database,
         retrier: Retrier,
-        fallback_queue: FallbackQueue,
-        keeper: OutcomeWriter,
-        recorder: Recorder,
-        chords: Chords,
+        queue: FallbackQueue,
+        writer: OutcomeWriter,
+        lifetimes: Lifetimes,
+        on_member_counted: Callable[[str], object],
     ) -> None:
         self._app = app
-        self._settings = settings
         self._database = database
         self._retrier = retrier
-        self._fallback_queue = fallback_queue
-        self._keeper = keeper
-        self._recorder = recorder
-        self._chords = chords
-        self._pause = _PAUSE
-        self._trouble = ""
-        self._open = contextlib.ExitStack()
-        self._connection: kombu.Connection | None = None
-        self._thread = BackgroundLoop("courier", self._step, Role.SERVICE)
+        self._queue = queue
+        self._writer = writer
+        self._lifetimes = lifetimes
+        self._on_member_counted = on_member_counted
+        self._idle_seconds = IDLE_SECONDS
+        self._interval = _INTERVAL_SECONDS
+        self._last_read = self._read_until = 0.0
+        self._warnings: set[str] = set()
+        self._connection = contextlib.ExitStack()
+        self._open: OpenQueue | None = None
+        self._thread = BackgroundLoop("fallback-consumer", self._step, Role.SERVICE)
 
-    def start(self) -> None:
+    def start(self, shares_memory: bool = True) -> None:
+        """Children that are spawned, and not forked, cannot tell it of an outage."""
+        self._idle_seconds = IDLE_SECONDS if shares_memory else _MAX_INTERVAL_SECONDS
+        # Twice, in case another app's worker is holding one of our messages the first time.
+        self._read_until = now() + _INTERVAL_SECONDS
         self._thread.start()
 
     def stop(self) -> None:
-        self._thread.stop(_PAUSE)
-        self._disconnect()  # which puts back a message that is in hand
+        self._thread.stop(_INTERVAL_SECONDS)
+        self._disconnect()  # which returns a message that is being stored to the queue
+
+    def _step(self) -> float:
+        outage = worker_state.shared.last_outage
+        read_until = max(self._read_until, outage and outage + _AFTER_OUTAGE_SECONDS)
+        has_reason = self._last_read < read_until
+        if not has_reason and now() < self._last_read + self._idle_seconds:
+            self._disconnect()
+            self._warnings.clear()
+            return _INTERVAL_SECONDS
+        self._app.set_current()
+        # With no reason to expect a message, a database that has gone to sleep is not woken.
+        address = self._read_address() if has_reason else self._queue.identity.last_known()
+        if address is None:
+            self._read_until = now() + _AFTER_OUTAGE_SECONDS
+            return _INTERVAL_SECONDS
+        self._last_read = now()
+        try:
+            self._open = self._open or self._connection.enter_context(self._queue.connect())
+            is_finished = self._drain(self._open, address)
+        except Exception as error:  # each transport has errors of its own
+            self._warn_once(
+                "Cannot read the fallback queue", f"{self._queue.name}: {describe(error)}"
+            )
+            self._disconnect()
+            is_finished = False
+        if is_finished:
+            self._interval = _INTERVAL_SECONDS
+        else:
+            self._read_until = now()
+            self._interval = min(self._interval * 2, _MAX_INTERVAL_SECONDS)
+        return self._interval
+
+    def _read_address(self) -> Address | None:
+        """None if the database does not answer."""
+        read = partial(self._retrier.try_once, self._queue.identity.read)
+        try:
+            return Deadline(_DATABASE_PROBE_SECONDS).run(read)
+        except (SQLAlchemyError, SchemaError, OSError) as error:
+            logger.debug("The fallback queue must wait for the database: %s", describe(error))
+            return None
+
+    def _drain(self, queue: OpenQueue, address: Address) -> bool:
+        """Give each message one try. True if none of ours is left."""
+        put_back, fates = set[int](), list[_Fate]()
+        while message := queue.get():
+            if hash(message.body) in put_back:  # the queue has come full circle
+                queue.put_back(message)
+                break
+            fates.append(fate := self._handle(message.body, address))
+            if fate is _Fate.DONE:
+                message.ack()
+                continue
+            put_back.add(hash(message.body))
+            queue.put_back(message)
+            if fate is _Fate.FAILED and not self._database.answers():
+                break
+        if stored := fates.count(_Fate.DONE):
+            logger.info("Stored %d outcomes that the broker had kept.", stored)
+        return _Fate.FAILED not in fates
+
+    def _handle(self, body: bytes | str, address: Address) -> _Fate:
+        try:
+            outcome = messages.decode(body, address)
+        except messages.NotOursError as error:
+            self._warn_once(f"Leaving a message in {self._queue.name}", str(error))
+            return _Fate.NOT_OURS
+        if outcome is None:
+            return _Fate.DONE
+        try:
+            self._retrier.try_once(partial(self._writer.store_late, outcome))
+        except Exception as error:  # one outcome must not hold up the others
+            if self._has_expired(outcome) and self._database.answers():
+                logger.critical("The %s is lost: it expired unstored: %s", outcome, describe(error))
+                return _Fate.DONE
+            self._warn_once("An outcome cannot be stored yet", f"the {outcome}: {describe(error)}")
+            return _Fate.FAILED
+        try:
+            if outcome.chord_id:
+                self._on_member_counted(outcome.chord_id)
+        except Exception:  # the outcome is stored, and the sweep will try the chord again
+            logger.exception("Cannot end chord %s.", outcome.chord_id)
+        return _Fate.DONE
+
+    def _has_expired(self, outcome: Outcome) -> bool:
+        row = outcome.row
+        seconds = self._lifetimes.seconds_for(row["status"], row.get("expires_after"))
+        return bool(seconds) and utcnow() - outcome.date > timedelta(seconds=seconds or 0)
 
     def _disconnect(self) -> None:
-        self._connection = None
+        self._open = None
         try:
-            self._open.close()
+            self._connection.close()
         except Exception:  # each transport has errors of its own
             logger.debug("Could not close the connection to the broker", exc_info=True)
 
-    def _step(self) -> float:
-        self._app.set_current()
-        try:
-            self._connection = self._connection or self._open.enter_context(
-                self._fallback_queue.connected()
-            )
-            is_futile = self._round(self._connection)
-        except Exception as error:
-            self._complain(f"Cannot look for outcomes in {self._fallback_queue.queue.name}", error)
-            self._disconnect()
-            is_futile = True
-        self._pause = min(self._pause * 2, _LONGEST_PAUSE) if is_futile else _PAUSE
-        return self._pause
-
-    def _round(self, connection: kombu.Connection) -> bool:
-        """Give each waiting message one try. True if the database answered and took none."""
-        queue, stored, failed = self._fallback_queue.queue(connection), 0, set[int]()
-        while message := queue.get(no_ack=False):
-            is_back = hash(message.body) in failed
-            if is_back or (not stored and not failed and not self._database_answers()):
-                message.requeue()
-                break
-            if self._deliver(message.body):
-                stored += 1
-            else:  # to the back, so that it blocks no other
-                failed.add(hash(message.body))
-                self._fallback_queue.publish(connection, message.body)
-            message.ack()
-        if stored:
-            logger.info("Stored %d outcomes that the broker had kept.", stored)
-        return bool(failed and not stored)
-
-    def _database_answers(self) -> bool:
-        try:
-            Deadline(_ATTEMPT).run(partial(self._database.run, lambda c: c.scalar(sa.select(1))))
-        except (SQLAlchemyError, OSError):
-            return False
-        return True
-
-    def _deliver(self, body: bytes | str) -> bool:
-        """Whether the message is done with."""
-        try:
-            outcome = self._fallback_queue.read(body)
-        except (ValueError, TypeError, KeyError) as error:
-            logger.error("Dropping a message that is no outcome: %r", error)
-            return True
-        if outcome is None:
-            return True
-        try:
-            Deadline(_ATTEMPT).run(partial(self._retrier.try_once, partial(self._save, outcome)))
-        except Exception as error:
-            if self._has_expired(outcome) and self._database_answers():
-                logger.critical(
-                    "The %s is lost: it has expired unstored: %s", outcome, describe(error)
-                )
-                return True
-            self._complain("An outcome that the broker keeps cannot be stored yet", error, outcome)
-            return False
-        if outcome.chord_id:
-            self._chords.member_counted(outcome.chord_id)
-        return True
-
-    def _save(self, outcome: Outcome) -> None:
-        try:
-            self._keeper.save(outcome, is_late=True)
-        except ValueTooLargeError as error:  # its task is long gone, and cannot fail in its place
-            outcome.row = self._recorder.failure_in_place(outcome.row, error)
-            self._keeper.save(outcome, is_late=True)
-
-    def _has_expired(self, outcome: Outcome) -> bool:
-        seconds, for_failures = self._settings.expires, self._settings.failure_expires
-        if outcome.row["status"] == states.FAILURE and for_failures is not None:
-            seconds = for_failures
-        own = outcome.row.get("expires_after")
-        seconds = own if isinstance(own, int | float) else seconds
-        return bool(seconds) and utcnow() - outcome.date > timedelta(seconds=seconds or 0)
-
-    def _complain(self, what: str, error: Exception, outcome: Outcome | None = None) -> None:
-        level, self._trouble = logging.DEBUG if self._trouble == what else logging.WARNING, what
-        logger.log(level, "%s%s: %s", what, f" (the {outcome})" if outcome else "", describe(error))
+    def _warn_once(self, what: str, detail: str) -> None:
+        logger.log(
+            logging.DEBUG if what in self._warnings else logging.WARNING, "%s: %s", what, detail
+        )
+        self._warnings.add(what)

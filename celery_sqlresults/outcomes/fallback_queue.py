@@ -1,80 +1,124 @@
-"""The queue in which the broker keeps outcomes. Only our workers read it, so none is swallowed."""
+"""The queue in which the broker keeps outcomes that the database could not take."""
 
-import math
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
-from datetime import datetime
-from functools import partial
+from functools import cached_property
 
 import kombu
 from celery import Celery
-from kombu.utils import json
 
-from ..config import TableRef
-from ..encoding import Row
-from ..runtime import Deadline, threads
+from ..results import Store
+from ..runtime import now, worker_state
+from . import messages
+from .identity import DatabaseIdentity
+from .messages import Outcome
 
-_PATIENCE = 5.0
-_FORMAT = 1
-
-
-@dataclass
-class Outcome:
-    row: Row
-    date: datetime  # when it came about, in UTC
-    is_stored: bool = True  # if not, it is only for its chord
-    chord_id: str | None = None
-    chord_index: int | None = None
-
-    def __str__(self) -> str:
-        return f"{self.row['status']} of task {self.row['task_id']}"
+# SQS refuses a queue with any of these attributes unless its name ends in ".fifo".
+_FIFO_ATTRIBUTES = {
+    "FifoQueue",
+    "ContentBasedDeduplication",
+    "DeduplicationScope",
+    "FifoThroughputLimit",
+}
 
 
 class FallbackQueue:
-    def __init__(self, app: Celery, database_name: str | None, table: TableRef) -> None:
+    """Names the queue and connects to it. It holds no tasks, so no task consumer reads it."""
+
+    def __init__(self, app: Celery, store: Store) -> None:
+        self.identity = DatabaseIdentity(store)
         self._app = app
-        self.last_needed = -math.inf  # by this process
-        # Not by host: after an outage the database may well come back on another.
-        digest = zlib.crc32(f"{database_name} {table}".encode())
-        name = f"{app.conf.task_default_queue}.sqlresults.{digest:08x}"
-        self.queue = kombu.Queue(name, kombu.Exchange(""), name, durable=True)
+        # Not by host, because after an outage the database may come back on another.
+        where = f"{store.database.engine.url.database} {store.schema.names.task}"
+        self._digest = f"{zlib.crc32(where.encode()):08x}"
+
+    @cached_property
+    def broker_type(self) -> str:
+        """Such as "amqp", "redis" or "sqs"."""
+        return str(self._app.connection_for_write().transport.driver_type)
+
+    @cached_property
+    def name(self) -> str:
+        """As an operator must spell it."""
+        name = f"{self._app.conf.task_default_queue}.sqlresults.{self._digest}"
+        if self.broker_type != "sqs":
+            return name
+        # kombu would add the prefix and replace punctuation in some of its calls, and not in all.
+        options = self._app.conf.broker_transport_options
+        name = options.get("queue_name_prefix", "") + name
+        name = "".join(
+            each if each.isalnum() or each in "-_" else "_" for each in name.replace(".", "-")
+        )
+        is_fifo = _FIFO_ATTRIBUTES & set(options.get("sqs-creation-attributes") or ())
+        is_predefined_fifo = f"{name}.fifo" in (options.get("predefined_queues") or ())
+        return f"{name}.fifo" if is_fifo or is_predefined_fifo else name
 
     @contextmanager
-    def connected(self) -> Iterator[kombu.Connection]:
-        """A connection of its own, on which a publish returns once the broker has the message."""
-        options = {"confirm_publish": True}
+    def connect(self) -> Iterator["OpenQueue"]:
+        """On a connection of its own, so that it never shares a socket with the main loop."""
+        options = {
+            "amqp": {"confirm_publish": True},
+            # A long poll would take a message on behalf of a process that has meanwhile exited.
+            "sqs": {"queue_name_prefix": "", "wait_time_seconds": 1},
+        }.get(self.broker_type)
         with self._app.connection_for_write(heartbeat=0, transport_options=options) as connection:
             connection.ensure_connection(
                 max_retries=len(connection.alt), interval_start=0, interval_step=0
             )
-            self.queue(connection).declare()
-            yield connection
+            yield OpenQueue(self._declare(connection))
 
-    def publish(self, connection: kombu.Connection, body: bytes | str) -> None:
-        producer = kombu.Producer(connection, auto_declare=False)
-        kind = {"content_type": "application/json", "content_encoding": "utf-8"}
-        producer.publish(body, routing_key=self.queue.name, delivery_mode=2, **kind)
-
-    def send(self, outcome: Outcome | None) -> None:
-        body = json.dumps({"format": _FORMAT, "outcome": outcome and asdict(outcome)})
-        threads.call_with_deadline(partial(self._send, body), Deadline(_PATIENCE))
-
-    def _send(self, body: str) -> None:
-        with self.connected() as connection:
-            self.publish(connection, body)
-
-    def works(self) -> bool:
-        """Whether the broker takes a small message."""
+    def _declare(self, connection: kombu.Connection) -> kombu.Queue:
+        """A queue that exists is taken as it is, since we may have no right to configure it."""
+        is_quorum = self._app.conf.task_default_queue_type == "quorum"
+        arguments = {"x-queue-type": "quorum"} if is_quorum and self.broker_type == "amqp" else None
+        queue = kombu.Queue(self.name, kombu.Exchange(""), self.name, queue_arguments=arguments)
         try:
-            self.send(None)
-        except Exception:  # each transport has errors of its own
-            return False
-        return True
+            queue(connection.default_channel).queue_declare(passive=True)
+        except connection.channel_errors:
+            queue(connection.default_channel).queue_declare()
+        return queue(connection.default_channel)
 
-    @staticmethod
-    def read(body: bytes | str) -> Outcome | None:
-        """None for a message that only tried the broker."""
-        fields = json.loads(body)["outcome"]
-        return None if fields is None else Outcome(**fields)
+    def send(self, outcome: Outcome) -> None:
+        """Returns once the broker has it."""
+        with self.connect() as queue:
+            queue.put(messages.encode(outcome, self.identity.last_known()))
+        worker_state.shared.last_outage = now()
+
+    def try_out(self) -> None:
+        """Write to the queue and read from it, and raise whatever the broker says."""
+        with self.connect() as queue:
+            queue.put(messages.PROBE)
+            if message := queue.get():
+                if message.body in (messages.PROBE, messages.PROBE.encode()):
+                    message.ack()
+                else:
+                    queue.put_back(message)
+
+
+class OpenQueue:
+    """The fallback queue on an open channel, with only the calls that every transport has."""
+
+    def __init__(self, queue: kombu.Queue) -> None:
+        self._queue = queue
+        self._producer = kombu.Producer(queue.channel, auto_declare=False)
+
+    def put(self, body: bytes | str) -> None:
+        self._producer.publish(
+            body,
+            routing_key=self._queue.name,
+            content_type="application/json",
+            content_encoding="utf-8",
+            delivery_mode=2,
+        )
+
+    def get(self) -> kombu.Message | None:
+        return self._queue.get(no_ack=False)
+
+    def put_back(self, message: kombu.Message) -> None:
+        """As a new message, at the back. A requeue would count against its limit of deliveries."""
+        self.put(message.body)
+        message.ack()
+
+    def size(self) -> int:
+        return int(self._queue.queue_declare(passive=False).message_count)

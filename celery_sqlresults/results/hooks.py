@@ -11,6 +11,8 @@ from ..encoding.metas import Decoder, Meta, Row
 
 @dataclass(frozen=True)
 class Hooks:
+    """A backend's bound methods, handed over so that nothing else need hold the backend."""
+
     content_type: str
     # From a value or an exception, and its state, to the bytes of the result column.
     encode: Callable[[object, str], bytes]
@@ -20,7 +22,7 @@ class Hooks:
     to_dict: Callable[[Row], Meta]
     from_decoded: Callable[[Meta], object]
     # A subclass's `get_task_meta`, if it has one. Waits and chords go through it, as on db+.
-    own_way_of_reading: Callable[[str], Meta] | None
+    custom_get_task_meta: Callable[[str], Meta] | None
     fail_body: Callable[[Signature, Exception], object]
     fail_task: Callable[[str, Exception], object]
     send_polling_task: Callable[..., object]  # Celery's `fallback_chord_unlock`

@@ -11,29 +11,31 @@ from ..runtime import now
 
 logger = logging.getLogger(__name__)
 
-_QUIET = 0.5  # how long a writer believes that nobody listens
+_NO_LISTENER_SECONDS = 0.5  # how long a writer believes that nobody listens
 
 
 class Notifier:
+    """Sends a NOTIFY after a write has been committed, if anyone awaits the task."""
+
     def __init__(self, database: Database, channel: str) -> None:
         self._channel = channel
         self._notify = CompiledStatement(database, notifications.notification(channel))
-        self._notify_if_heard = CompiledStatement(
-            database, notifications.notification_if_heard(channel)
+        self._notify_if_listened_to = CompiledStatement(
+            database, notifications.notification_if_listened_to(channel)
         )
         self._quiet_until = 0.0
 
     def key(self, task_id: str) -> int:
         return notifications.task_key(self._channel, task_id)
 
-    def tell(self, task_id: str, is_awaited: bool | None) -> None:
+    def notify(self, task_id: str, is_awaited: bool | None) -> None:
         """`is_awaited` is None if the write could not ask, as behind a pooler."""
         try:
             if is_awaited:
                 self._notify.run({"task_id": task_id})
             elif is_awaited is None and now() >= self._quiet_until:
-                self._quiet_until = now() + _QUIET
-                if self._notify_if_heard.run({"task_id": task_id}).rows:
+                self._quiet_until = now() + _NO_LISTENER_SECONDS
+                if self._notify_if_listened_to.run({"task_id": task_id}).rows:
                     self._quiet_until = 0
         except (SQLAlchemyError, OSError) as error:
             logger.debug("Waiters must poll for task %s: %s", task_id, describe(error))

@@ -9,12 +9,15 @@ from celery.exceptions import CeleryError
 from ..db import Retrier
 from ..db.retry import read_error
 from ..encoding import Meta, Row, checked_key
-from ..errors import reraise_time_limit
+from ..encoding.metas import provenance
+from ..errors import UNREADABLE, reraise_time_limit
 from .hooks import Hooks
 from .store import Store
 
 
 class Reader:
+    """Reads rows, and decodes them through the backend's hooks."""
+
     def __init__(self, store: Store, retrier: Retrier, hooks: Hooks) -> None:
         self._store = store
         self._retrier = retrier
@@ -38,17 +41,24 @@ class Reader:
         meta = self._hooks.to_dict(row)
         try:
             self._hooks.from_decoded(meta)
-        except CeleryError as error:  # it names as its exception something that is none
+        except CeleryError as error:  # what it names as its exception is not one
             reraise_time_limit(error)
             meta["result"], meta["unreadable"] = error, True
         return meta
+
+    def decode_column(self, row: Row, payload: bytes | None) -> object:
+        """One of a row's values, as it was stored. None if it cannot be read."""
+        try:
+            return None if payload is None else self._hooks.decode(payload, provenance(row)[0])
+        except UNREADABLE:
+            return None
 
     def outcome(self, row: Row) -> Meta:
         """For a waiter, a finished task whose result cannot be read has failed."""
         meta = self.meta(row)
         if not is_unreadable(meta):
-            own_way = self._hooks.own_way_of_reading
-            return own_way(row["task_id"]).copy() if own_way else meta
+            custom = self._hooks.custom_get_task_meta
+            return custom(row["task_id"]).copy() if custom else meta
         if meta["status"] in states.READY_STATES:
             meta["status"] = states.FAILURE
         return meta

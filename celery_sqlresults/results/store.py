@@ -1,7 +1,6 @@
 """One app's tables of results and groups, and the statements that read them."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from datetime import datetime
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar, cast
 
@@ -11,15 +10,19 @@ from celery import states
 from ..config import TableRef
 from ..db import CompiledStatement, Database
 from ..db.dialects import Citus, Dialect
+from ..db.sqlalchemy_internals import copy_column
 from ..encoding.metas import Row, checksum
 from ..models import Model, Task, TaskExtended, TaskSet
 from ..schema import Layout, Schema
-from .writing import ExtraUpdate, Writer
+from .writing import RowWriter
 
 T = TypeVar("T")
 
 _OWN_COLUMNS = {*TaskExtended._columns, *TaskSet._columns}
-_IDS_A_STATEMENT = 5000  # so that each is quick
+_IDS_PER_STATEMENT = 5000  # so that each is quick
+_NOT_READ = ("message", "message_checksum")  # only a retry needs them
+# How many bytes of one column a wait fetches along with the states, over all its rows.
+_INLINE_BYTES = 32 * 2**10
 
 
 def chunks(items: Sequence[T], size: int) -> Iterator[Sequence[T]]:
@@ -27,7 +30,7 @@ def chunks(items: Sequence[T], size: int) -> Iterator[Sequence[T]]:
 
 
 class Store:
-    """Each method makes one attempt; the caller decides about another."""
+    """The two tables, as they are now. Nothing here retries: that is left to the caller."""
 
     def __init__(
         self,
@@ -46,16 +49,16 @@ class Store:
     @property
     def layout(self) -> Layout:
         if self.schema.known is None:
-            return self.database.in_time(partial(self.schema.layout, self._auto_migrate))
+            return self.database.within_deadline(partial(self.schema.layout, self._auto_migrate))
         return self.schema.layout(self._auto_migrate)
 
     def repair(self) -> None:
-        """Look at the tables again, since they may not be as they were."""
-        self.database.in_time(partial(self.schema.recheck, self._auto_migrate))
+        """Read the catalog again after a statement has failed, and repair what is light."""
+        self.database.within_deadline(partial(self.schema.recheck, self._auto_migrate))
 
     @property
     def dialect(self) -> Dialect:
-        """The one to write statements in."""
+        """The dialect that statements are written in."""
         return Citus() if self.layout.distributed else self.database.dialect
 
     @property
@@ -92,38 +95,42 @@ class ResultTable:
         channel: str | None,
     ) -> None:
         self._database = database
-        self._chunk = min(dialect.max_ids, _IDS_A_STATEMENT)
+        self._chunk = min(dialect.max_ids, _IDS_PER_STATEMENT)
         self.ref = ref
         absent, sequenced = layout.lacks(ref.kind), ref.kind in layout.sequenced
         self.table = table = sa.Table(
             ref.name,
             sa.MetaData(),
             sa.Column("id", sa.BigInteger, primary_key=True, autoincrement=not sequenced),
-            *(column._copy() for key, column in model._columns.items() if key not in absent),
+            *(copy_column(column) for key, column in model._columns.items() if key not in absent),
             schema=ref.schema,
             implicit_returning=False,
         )
         self.key = table.c[ref.key]
         self.columns = [column for column in table.c if column.key != "id"]
-        self._keys = [column.key for column in self.columns]
+        read = [column for column in self.columns if column.key not in _NOT_READ]
+        self._keys = [column.key for column in read]
         self.new_id = {"id": dialect.next_id(ref.schema, ref.sequence)} if sequenced else {}
         # A subclass's columns may have types and defaults that only SQLAlchemy can apply.
         plain = set(self._keys) <= _OWN_COLUMNS
         compiled = partial(CompiledStatement, database, plain=plain)
         wanted, among = sa.bindparam("wanted", type_=self.key.type), dialect.among(self.key, "ids")
-        self._select_one = compiled(sa.select(*self.columns).where(self.key == wanted))
+        self._select_one = compiled(sa.select(*read).where(self.key == wanted))
         self._select_key = compiled(sa.select(self.key).where(self.key == wanted))
-        self._select_many = compiled(sa.select(*self.columns).where(among))
+        self._select_many = compiled(sa.select(*read).where(among))
         self._delete = compiled(sa.delete(table).where(dialect.equals(self.key, wanted)))
         if "status" in table.c:
             ready = table.c.status.in_([sa.literal_column(f"'{s}'") for s in states.READY_STATES])
             # Wrapped, or the planner may choose the index on status.
             is_ready = sa.case((ready, sa.literal_column("1"))).is_not(None)
-            self._select_ready = compiled(sa.select(*self.columns).where(among, is_ready))
+            self._select_ready = compiled(sa.select(*read).where(among, is_ready))
+            inline = sa.select(*_unless_large(read))
+            self._select_inline = compiled(inline.where(among))
+            self._select_inline_ready = compiled(inline.where(among, is_ready))
             self._select_states = compiled(
                 sa.select(self.key, table.c.status).where(among, is_ready)
             )
-        self._writer = Writer(
+        self.writer = RowWriter(
             database, dialect, schema, layout, ref, table, self.new_id, channel, plain
         )
 
@@ -144,16 +151,32 @@ class ResultTable:
         )
         return {values[at]: self.as_row(values) for values in self._each(select, keys, at)}
 
+    def read_small(
+        self, keys: Collection[str], *, only_ready: bool
+    ) -> tuple[dict[str, Row], dict[str, str]]:
+        """The rows that are quick to fetch, and the states of those that may not be."""
+        select = self._select_inline_ready if only_ready else self._select_inline
+        largest, at = max(_INLINE_BYTES // max(len(keys), 1), 256), self._keys.index(self.ref.key)
+        small, large = {}, {}
+        for values in self._each(select, keys, at, largest=largest):
+            if values[-1]:
+                large[values[at]] = self.as_row(values)["status"]
+            else:
+                small[values[at]] = self.as_row(values)
+        return small, large
+
     def ready_states(self, keys: Collection[str]) -> dict[str, str]:
         """The states of those that have finished."""
         return {found[0]: found[1] for found in self._each(self._select_states, keys, 0)}
 
     def _each(
-        self, select: CompiledStatement, keys: Collection[str], at: int
+        self, select: CompiledStatement, keys: Collection[str], at: int, **parameters: object
     ) -> Iterator[Sequence[Any]]:
+        """`at` is the place of the key in a row. A collation may match other spellings of it."""
         wanted = set(keys)
         for ids in chunks(list(wanted), self._chunk):
-            yield from (values for values in select.run({"ids": ids}).rows if values[at] in wanted)
+            found = select.run({"ids": ids, **parameters}).rows
+            yield from (values for values in found if values[at] in wanted)
 
     def exists(self, key: str) -> bool:
         return any(row[0] == key for row in self._select_key.run({"wanted": key}).rows)
@@ -161,17 +184,19 @@ class ResultTable:
     def delete(self, key: str) -> None:
         self._delete.run({"wanted": key})
 
-    def write(
-        self,
-        values: Mapping[str, object],
-        *,
-        replace: bool = True,
-        as_of: datetime | None = None,
-        extra_update: ExtraUpdate | None = None,
-    ) -> int | None:
-        """Insert a row, or update it unless it holds a SUCCESS. Columns not given are kept.
 
-        A write that was delayed says `as_of` when, and then leaves a newer outcome alone too.
-        If `along` could be part of the same statement, this returns how many rows that changed.
-        """
-        return self._writer.write(values, replace, as_of, extra_update)
+def _unless_large(columns: list[sa.Column[Any]]) -> list[sa.ColumnElement[Any]]:
+    """The columns, with NULL for a value over the bound `largest`, and last whether any was."""
+    largest = sa.bindparam("largest", type_=sa.Integer)
+    is_large = {
+        column.key: sa.func.length(column) > largest
+        for column in columns
+        if isinstance(column.type, sa.LargeBinary) or column.key == "traceback"
+    }
+    selected = [
+        sa.type_coerce(sa.case((is_large[column.key], sa.null()), else_=column), column.type)
+        if column.key in is_large
+        else column
+        for column in columns
+    ]
+    return [*selected, sa.case((sa.or_(*is_large.values()), sa.literal_column("1")))]

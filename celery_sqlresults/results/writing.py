@@ -19,10 +19,12 @@ from ..models import utcnow
 from ..schema import Layout, Schema
 from .notifying import Notifier
 
-_CLASH_ATTEMPTS = 10
+_CONFLICT_ATTEMPTS = 10
 _ZERO: Expression = sa.literal_column("0")
 _ONE: Expression = sa.literal_column("1")
 _ROUNDING = timedelta(seconds=1)  # on MySQL date_done holds whole seconds
+# A state that is written this long after it came about may have been overtaken by any other.
+_DELAYED = timedelta(seconds=0.5)
 
 
 class ExtraUpdate(NamedTuple):
@@ -36,12 +38,15 @@ class _Shape(NamedTuple):
     """What tells one statement from another."""
 
     columns: tuple[str, ...]
-    is_late: bool
-    asks: bool  # whether it returns if anyone awaits the task
+    keeps_newer_final: bool  # whether it leaves a newer FAILURE or REVOKED alone
+    keeps_newer_progress: bool  # and any other newer state but PENDING
+    asks_if_awaited: bool  # whether it returns if anyone awaits the task
     extra_update: sa.Update | None
 
 
-class Writer:
+class RowWriter:
+    """Writes one row of a table, by an upsert where the database has one."""
+
     def __init__(
         self,
         database: Database,
@@ -69,13 +74,19 @@ class Writer:
     def write(
         self,
         values: Mapping[str, object],
-        replace: bool,
-        as_of: datetime | None,
-        extra_update: ExtraUpdate | None,
+        *,
+        replace: bool = True,
+        as_of: datetime | None = None,
+        extra_update: ExtraUpdate | None = None,
     ) -> int | None:
+        """Insert a row, or update it unless it holds a SUCCESS. Columns not given are kept.
+
+        A write that may be late says `as_of` when, and then leaves a newer state alone too.
+        If `extra_update` could join the statement, this returns how many rows that changed.
+        """
         moment, key = as_of or utcnow(), cast(str, values[self._place.key])
         row: dict[str, Any] = {**values, "date_done": moment, "date_written": moment}
-        if "date_described" in row:  # how a search knows that its columns are not stale
+        if "date_described" in row:  # this is how a search knows that its columns are not stale
             row["date_described"] = moment
         row["checksum"] = checksum(row.get("status"), row.get("result"))
         columns = tuple([name for name in row if name in self._columns])
@@ -85,18 +96,23 @@ class Writer:
         extra_update = (
             extra_update if upserts and self._plain and self._dialect.can_chain_writes else None
         )
-        notifier, asks = self._notifier, False
+        notifier, asks_if_awaited = self._notifier, False
         if notifier and self._dialect.is_pooled is False:
-            parameters["task_key"], asks = notifier.key(key), True
+            parameters["task_key"], asks_if_awaited = notifier.key(key), True
         if as_of:
             parameters |= {"as_of": as_of, "as_of_rounded": as_of + _ROUNDING}
         if extra_update:
             parameters |= extra_update.parameters
+        is_delayed = as_of is not None and utcnow() - as_of > _DELAYED
         shape = _Shape(
-            columns, as_of is not None, asks, extra_update.statement if extra_update else None
+            columns,
+            keeps_newer_final=as_of is not None,
+            keeps_newer_progress=is_delayed and row["status"] not in states.READY_STATES,
+            asks_if_awaited=asks_if_awaited,
+            extra_update=extra_update.statement if extra_update else None,
         )
         try:
-            written = self._despite_clashes(shape, parameters, key, upserts, replace)
+            written = self._retry_on_conflict(shape, parameters, key, upserts, replace)
         except UnicodeEncodeError as error:
             message = f"The encoding of {self._place}, {error.encoding}, cannot hold some text."
             raise ValueTooLargeError(message) from None
@@ -105,67 +121,76 @@ class Writer:
                 raise
             raise explained from error
         if notifier:
-            notifier.tell(key, bool(written.rows and written.rows[0][0]) if asks else None)
+            notifier.notify(
+                key, bool(written.rows and written.rows[0][0]) if asks_if_awaited else None
+            )
         return int(written.rows[0][1]) if extra_update else None
 
-    def _despite_clashes(
+    def _retry_on_conflict(
         self, shape: _Shape, parameters: dict[str, object], key: str, upserts: bool, replace: bool
     ) -> StatementResult:
-        clashes = 0
+        conflicts = 0
         while True:
             try:
                 if upserts:
-                    return self._built("upsert", shape).run(parameters)
-                return self._look_then_write(shape, parameters, key, replace)
+                    return self._statement("upsert", shape).run(parameters)
+                return self._select_then_write(shape, parameters, key, replace)
             except exc.DBAPIError as error:
                 # Another row has the key, or the id that was drawn.
                 taken = upserts and self._dialect.classify(error) is ErrorKind.OUT_OF_IDS
-                clashes += 1
-                if clashes == _CLASH_ATTEMPTS or not (
+                conflicts += 1
+                if conflicts == _CONFLICT_ATTEMPTS or not (
                     taken or isinstance(error, exc.IntegrityError)
                 ):
                     raise
-            if clashes > 1:  # no race is lost twice, so the ids are behind the table's
+            if conflicts > 1:  # no race is lost twice, so the ids are behind the table's
                 self._database.run(lambda c: self._schema.catch_up_ids(c, self._place))
 
-    def _look_then_write(
+    def _select_then_write(
         self, shape: _Shape, parameters: dict[str, object], key: str, replace: bool
     ) -> StatementResult:
         where = {name: parameters[name] for name in parameters if name.startswith("as_of")}
         where["wanted"] = key
-        for _ in range(_CLASH_ATTEMPTS):
-            if not (found := self._built("probe", shape).run(where).rows):
+        for _ in range(_CONFLICT_ATTEMPTS):
+            if not (found := self._statement("probe", shape).run(where).rows):
                 given = {name: parameters[name] for name in parameters if name not in where}
-                return self._built("insert", shape).run(given)
-            stored_key, is_open = found[0]
+                return self._statement("insert", shape).run(given)
+            stored_key, may_replace = found[0]
             if stored_key != key:
                 raise BackendStoreError(
                     f"{self._place} already has the id {stored_key!r}, and cannot tell {key!r} "
                     f"from it until {MIGRATE} has run."
                 )
-            if not (replace and is_open):
+            if not (replace and may_replace):
                 return StatementResult((), 0)
-            written = self._built("update", shape).run(parameters | where)
+            written = self._statement("update", shape).run(parameters | where)
             if written.rowcount:  # or else it was deleted or succeeded just now
                 return written
         raise BackendStoreError(f"{self._place} keeps ignoring the update of {key!r}.")
 
-    def _built(self, kind: str, shape: _Shape) -> CompiledStatement:
+    def _statement(self, kind: str, shape: _Shape) -> CompiledStatement:
         if (compiled := self._statements.get((kind, shape))) is None:
             statement, upsert = self._build(kind, shape), kind == "upsert"
-            # It asks only on a direct connection to plain PostgreSQL.
-            shares = upsert and shape.asks
+            # Batches need a direct connection to plain PostgreSQL, as asking does.
             compiled = CompiledStatement(
-                self._database, statement, plain=self._plain, upsert=upsert, shares_commits=shares
+                self._database,
+                statement,
+                plain=self._plain,
+                upsert=upsert,
+                batched=upsert and shape.asks_if_awaited,
             )
             self._statements[kind, shape] = compiled
         return compiled
 
     def _build(self, kind: str, shape: _Shape) -> sa.ReturnsRows:
-        table, key, is_open = self._table, self._table.c[self._place.key], self._is_open(shape)
+        table, key, may_replace = (
+            self._table,
+            self._table.c[self._place.key],
+            self._may_replace(shape),
+        )
         wanted = sa.bindparam("wanted", type_=key.type)
         if kind == "probe":
-            return sa.select(key, is_open).where(key == wanted)
+            return sa.select(key, may_replace).where(key == wanted)
         new = {
             name: sa.bindparam(f"new_{name}", type_=table.c[name].type) for name in shape.columns
         }
@@ -174,22 +199,28 @@ class Writer:
         if kind == "update":
             changes = {name: self._merge(name, new[name]) for name in changed}
             statement = sa.update(table).values(changes)
-            statement = statement.where(self._dialect.equals(key, wanted), is_open == _ONE)
+            statement = statement.where(self._dialect.equals(key, wanted), may_replace == _ONE)
         else:
             insert = sa.insert(table)
             if kind == "upsert":
-                insert = self._dialect.upsert(table, key.key, changed, self._merge, is_open == _ONE)
+                insert = self._dialect.upsert(
+                    table, key.key, changed, self._merge, may_replace == _ONE
+                )
             statement = insert.values({**self._new_id, **new}).inline()
         if shape.extra_update is None:
-            return statement.returning(notifications.is_awaited()) if shape.asks else statement
-        awaited = notifications.is_awaited() if shape.asks else sa.null()
+            return (
+                statement.returning(notifications.is_awaited())
+                if shape.asks_if_awaited
+                else statement
+            )
+        awaited = notifications.is_awaited() if shape.asks_if_awaited else sa.null()
         stored = statement.returning(awaited.label("awaited")).cte("stored")
         other = sa.select(sa.func.count()).select_from(
             shape.extra_update.returning(_ONE).cte("other")
         )
         return sa.select(sa.select(stored.c.awaited).scalar_subquery(), other.scalar_subquery())
 
-    def _is_open(self, shape: _Shape) -> Expression:
+    def _may_replace(self, shape: _Shape) -> Expression:
         """1 if the row may be replaced, else 0."""
         columns = self._table.c
         if "status" not in columns:
@@ -198,13 +229,16 @@ class Writer:
         def is_in(state: str) -> Expression:
             return self._dialect.equals(columns.status, sa.literal_column(f"'{state}'"))
 
-        closed = is_in(states.SUCCESS)
-        if shape.is_late:
+        is_kept = is_in(states.SUCCESS)
+        if shape.keeps_newer_final:
             newer = columns.date_done > sa.bindparam("as_of_rounded", type_=columns.date_done.type)
             exact = columns.get("date_written", columns.date_done)
             newer |= exact > sa.bindparam("as_of", type_=exact.type)
-            closed |= (is_in(states.FAILURE) | is_in(states.REVOKED)) & newer
-        return sa.case((closed, _ZERO), else_=_ONE)
+            is_kept |= (is_in(states.FAILURE) | is_in(states.REVOKED)) & newer
+        if shape.keeps_newer_progress and "date_written" in columns:
+            as_of = sa.bindparam("as_of", type_=columns.date_written.type)
+            is_kept |= (columns.date_written > as_of) & ~is_in(states.PENDING)
+        return sa.case((is_kept, _ZERO), else_=_ONE)
 
     def _merge(self, name: str, proposed: Expression) -> Expression:
         if name == "date_created":

@@ -3,7 +3,7 @@
 from .background import BackgroundLoop
 from .clock import Deadline, now
 from .forks import this_process
-from .outbox import Outbox
+from .job_queue import JobQueue
 from .roles import Role, role
 
-__all__ = ["BackgroundLoop", "Deadline", "Outbox", "Role", "now", "role", "this_process"]
+__all__ = ["BackgroundLoop", "Deadline", "JobQueue", "Role", "now", "role", "this_process"]

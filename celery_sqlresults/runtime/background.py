@@ -14,8 +14,10 @@ logger = logging.getLogger(__name__)
 
 
 class _Run:
+    """One life of the thread."""
+
     def __init__(self) -> None:
-        self.alarm, self.ended = threads.Wakeup(), threads.Wakeup()
+        self.wakeup, self.ended = threads.Wakeup(), threads.Wakeup()
 
 
 class BackgroundLoop:
@@ -37,7 +39,7 @@ class BackgroundLoop:
         with self._lock:
             self._wanted = True
             if self._run is None:
-                # Noted only once it has started, in case a signal's exception comes between.
+                # Assigned only once it runs, in case an exception from a signal comes between.
                 run = _Run()
                 self._run = run if threads.start(self._name, partial(self._loop, run)) else None
             return self._run is not None
@@ -46,21 +48,21 @@ class BackgroundLoop:
         """Have the next step run now."""
         with self._lock:
             if self._run is not None:
-                self._run.alarm.set()
+                self._run.wakeup.set()
             return self.start()
 
-    def stop(self, patience: float = 5.0) -> None:
-        """End the thread after its present step. It can be started again."""
+    def stop(self, seconds: float = 5.0) -> None:
+        """End the thread after its present step, waiting up to `seconds`. It can start again."""
         with self._lock:
             run, self._run = self._run, None
         if run is not None:
-            run.alarm.set()
-            run.ended.wait(patience)
+            run.wakeup.set()
+            run.ended.wait(seconds)
 
     def _loop(self, run: _Run) -> None:
         ROLE.set(self._role)
         if tracing := sys.modules.get("opentelemetry.context"):
-            # These queries are no request's, and would each begin a trace.
+            # These queries belong to no request, and would each begin a trace.
             tracing.attach(tracing.set_value("suppress_instrumentation", True))
         while self._is_current(run):
             try:
@@ -69,7 +71,7 @@ class BackgroundLoop:
                 logger.exception("The %s failed and will try again", self._name)
                 delay = 1.0
             if delay is not None:
-                run.alarm.wait(delay)
+                run.wakeup.wait(delay)
                 continue
             with self._lock:
                 if self._run is run and not self._wanted:

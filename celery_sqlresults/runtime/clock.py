@@ -1,4 +1,4 @@
-"""Time that passes even where a test suite has frozen it, and deadlines kept by it."""
+"""A monotonic clock that runs even where a test suite has frozen time, and deadlines on it."""
 
 import time
 from collections.abc import Callable
@@ -16,18 +16,19 @@ now: Callable[[], float] = (
 
 
 class Deadline:
-    """When a caller must have its thread back: after `seconds`, or sooner if `cut_short()`."""
+    """The time by which a caller needs its thread back. Another thread may move `at`."""
 
-    def __init__(self, seconds: float, cut_short: Callable[[], bool] = bool) -> None:
-        self._at = now() + seconds
-        self._cut_short = cut_short
+    __slots__ = ("at",)
+
+    def __init__(self, seconds: float) -> None:
+        self.at = now() + seconds
 
     def left(self) -> float:
-        return 0 if self._cut_short() else max(self._at - now(), 0)
+        return max(self.at - now(), 0)
 
     def run(self, work: Callable[[], T]) -> T:
-        """Call `work`, whose statements then raise a timeout in place of overrunning."""
-        # In a context of its own, which no signal's exception can leave behind.
+        """Call `work`. A statement that is still running at the deadline raises a timeout."""
+        # In a copy of the context, so that no exception from a signal can leave the deadline set.
         return copy_context().run(self._apply, work)
 
     def _apply(self, work: Callable[[], T]) -> T:

@@ -3,12 +3,14 @@
 import os
 import threading
 from collections.abc import Callable
-from typing import Protocol, TypeVar, cast
+from typing import Any, Generic, Protocol, TypeVar, cast
 
 T = TypeVar("T")
 
 
 class ForkAware(Protocol):
+    """An object that must act around a fork."""
+
     def before_fork(self) -> None: ...
 
     def after_fork_in_parent(self) -> None: ...
@@ -34,16 +36,34 @@ class Process:
             return cast(T, self._objects[key])
 
 
-# The last is this process. Its ancestors' objects are kept, since collecting a connection
-# would say goodbye to the server on the parent's behalf.
-_lineage = [Process()]
+# The last is this process. Its ancestors' objects are kept, because collecting a connection
+# would close the parent's session on the server.
+_processes = [Process()]
 
 
 def this_process() -> Process:
     # uWSGI forks in C without running Python's fork hooks, so the pid is checked too.
-    if _lineage[-1].pid != os.getpid():
+    if _processes[-1].pid != os.getpid():
         _after_fork_in_child()
-    return _lineage[-1]
+    return _processes[-1]
+
+
+class per_process(Generic[T]):
+    """Like `cached_property`, but built again in a forked child."""
+
+    def __init__(self, build: Callable[[Any], T]) -> None:
+        self._build = build
+        self._key = f"_{build.__name__}_with_process"
+        self.__doc__ = build.__doc__
+
+    def __get__(self, instance: object, owner: type | None = None) -> T:
+        if instance is None:
+            return cast(T, self)
+        process, cached = this_process(), vars(instance).get(self._key)
+        if cached is None or cached[0] is not process:
+            cached = vars(instance)[self._key] = process, self._build(instance)
+        value: T = cached[1]
+        return value
 
 
 def _before_fork() -> None:
@@ -57,8 +77,8 @@ def _after_fork_in_parent() -> None:
 
 
 def _after_fork_in_child() -> None:
-    parent = _lineage[-1]
-    _lineage.append(Process())
+    parent = _processes[-1]
+    _processes.append(Process())
     for each in parent.fork_aware:
         each.after_fork_in_child()
 

@@ -3,12 +3,13 @@
 import enum
 from contextvars import ContextVar
 
-from celery._state import get_current_worker_task
-
+from .celery_internals import current_task
 from .forks import this_process
 
 
 class Role(enum.Enum):
+    """Who is waiting for the running code."""
+
     CLIENT = enum.auto()  # has a caller to answer
     TASK = enum.auto()  # a task in a worker
     LOOP = enum.auto()  # a worker's main loop, which must never stall
@@ -19,6 +20,6 @@ ROLE: ContextVar[Role | None] = ContextVar("role", default=None)
 
 
 def role() -> Role:
-    if (task := get_current_worker_task()) is not None and not task.request.is_eager:
+    if (task := current_task()) is not None and not task.request.is_eager:
         return Role.TASK
     return ROLE.get() or (Role.LOOP if this_process().is_pool_parent else Role.CLIENT)

@@ -12,7 +12,7 @@ from .clock import Deadline
 
 T = TypeVar("T")
 
-_GLANCE = 0.1  # how often a deadline is asked whether it was cut short
+_POLL_SECONDS = 0.1  # how often a waiter checks whether its deadline has been moved
 
 
 def _is_green() -> bool:
@@ -34,24 +34,27 @@ def start(name: str, work: Callable[[], object]) -> bool:
 
 
 class Wakeup:
-    """Wakes one sleeper. Not an Event, whose inner lock a signal's exception can leave held."""
+    """An auto-resetting event for one waiter.
+
+    It is not a threading.Event, whose lock an exception from a signal can leave held.
+    """
 
     def __init__(self) -> None:
-        self._rings: queue.SimpleQueue[None] = (
+        self._signals: queue.SimpleQueue[None] = (
             import_module("gevent.queue").Queue() if _is_green() else queue.SimpleQueue()
         )
 
     def set(self) -> None:
-        self._rings.put(None)
+        self._signals.put(None)
 
     def wait(self, seconds: float) -> bool:
-        """Whether it has rung since the last wait."""
+        """Whether it has been set since the last wait."""
         try:
-            self._rings.get(timeout=min(max(seconds, 0), 3600))
+            self._signals.get(timeout=min(max(seconds, 0), 3600))
         except queue.Empty:
             return False
-        while not self._rings.empty():
-            self._rings.get()
+        while not self._signals.empty():
+            self._signals.get()
         return True
 
 
@@ -59,8 +62,14 @@ class DeadlineExceeded(TimeoutError):
     """A deadline passed with no answer."""
 
 
+def wait_within(done: Wakeup, deadline: Deadline) -> None:
+    while not done.wait(min(deadline.left(), _POLL_SECONDS)):
+        if not deadline.left():
+            raise DeadlineExceeded("the server did not answer in time")
+
+
 def call_with_deadline(work: Callable[[], T], deadline: Deadline) -> T:
-    """Do what cannot be interrupted, such as connecting, in a thread that can be left behind."""
+    """Run what cannot be interrupted, such as connecting, in a thread that can be left behind."""
     done, answer, errors = Wakeup(), list[T](), list[BaseException]()
 
     def run() -> None:
@@ -71,11 +80,9 @@ def call_with_deadline(work: Callable[[], T], deadline: Deadline) -> T:
         done.set()
 
     context = copy_context()
-    if deadline.left() and not start("errand", lambda: context.run(run)):
+    if deadline.left() and not start("call", lambda: context.run(run)):
         return work()
-    while not done.wait(min(deadline.left(), _GLANCE)):
-        if not deadline.left():
-            raise DeadlineExceeded("the server did not answer in time")
+    wait_within(done, deadline)
     if errors:
         raise errors.pop()
     return answer.pop()

@@ -1,56 +1,84 @@
-"""A task's time limits, which keep running while its outcome is stored."""
+"""A task's start and its time limits, which keep running while its outcome is stored."""
 
 import contextlib
+import functools
 import math
 import signal
 import threading
 from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime, timezone
 
-from billiard.pool import soft_timeout_sighandler  # type: ignore[import-untyped]
-from celery import Task
-from celery._state import get_current_worker_task
+from celery import Task, signals
 
+from .celery_internals import current_task
 from .clock import now
 
-_STARTED = "_sqlresults_clock"
-# The hard and the soft limit on the worker's command line. Its children inherit them.
-of_worker: list[float | None] = [None, None]
+_STARTED = "_sqlresults_started"  # an attribute of the request
+# A limit that passed longer ago than this has struck already, or is not enforced.
+_OVERDUE_SECONDS = 1.0
 
 
-def note_start(task: Task, **_: object) -> None:
-    setattr(task.request, _STARTED, now())
+@dataclass
+class WorkerLimits:
+    """The limits on the worker's command line, and whether its pool enforces any."""
+
+    hard: float | None = None
+    soft: float | None = None
+    are_enforced: bool = True
+
+
+of_worker = WorkerLimits()
+
+
+@functools.cache
+def record_task_starts() -> None:
+    signals.task_prerun.connect(_on_prerun)
+
+
+def _on_prerun(task: Task, **_: object) -> None:
+    setattr(task.request, _STARTED, (now(), datetime.now(timezone.utc).replace(tzinfo=None)))
+
+
+def started_at(request: object) -> datetime | None:
+    """When the request began to run in this process, in UTC."""
+    started: tuple[float, datetime] | None = getattr(request, _STARTED, None)
+    return started[1] if started else None
 
 
 def seconds_left() -> tuple[float, float]:
     """Until the running task's hard limit, and until its soft one."""
-    if (task := get_current_worker_task()) is None:
+    if (task := current_task()) is None or not of_worker.are_enforced:
         return math.inf, math.inf
     request = task.request
     hard, soft = request.timelimit or (None, None)
-    hard = hard or task.time_limit or of_worker[0] or math.inf
-    soft = soft or task.soft_time_limit or of_worker[1] or math.inf
-    moment = now()
-    spent = moment - getattr(request, _STARTED, moment)
-    # A soft limit strikes only once.
-    return hard - spent, soft - spent if spent < soft + 1 else math.inf
+    hard = hard or task.time_limit or of_worker.hard or math.inf
+    soft = soft or task.soft_time_limit or of_worker.soft or math.inf
+    spent = now() - started[0] if (started := getattr(request, _STARTED, None)) else 0
+    return (
+        hard - spent if spent < hard + _OVERDUE_SECONDS else math.inf,
+        soft - spent if spent < soft + _OVERDUE_SECONDS else math.inf,
+    )
+
+
+def is_soft_limit_pending(request: object) -> bool:
+    """Whether `request` is the running task's, and its soft limit has yet to strike."""
+    task = current_task()
+    return task is not None and task.request is request and seconds_left()[1] < math.inf
 
 
 @contextlib.contextmanager
-def soft_limit_lifted(request: object) -> Iterator[None]:
-    """Once a task has returned, its soft limit could only spoil the outcome or half send a body."""
-    task = get_current_worker_task()
-    if (
-        task is None
-        or task.request is not request
-        or seconds_left()[1] == math.inf
-        or threading.current_thread() is not threading.main_thread()
-        or not hasattr(signal, "SIGUSR1")
-        or signal.getsignal(signal.SIGUSR1) is not soft_timeout_sighandler
-    ):
+def soft_limit_ignored(is_pending: bool) -> Iterator[None]:
+    """Once a task has returned, its soft limit could only lose the outcome or half send a body.
+
+    The prefork pool delivers the limit as SIGUSR1, to the child's main thread.
+    """
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    if not (is_pending and is_main_thread and hasattr(signal, "SIGUSR1")):
         yield
         return
-    signal.signal(signal.SIGUSR1, lambda *_: None)
+    handler = signal.signal(signal.SIGUSR1, lambda *_: None)
     try:
         yield
     finally:
-        signal.signal(signal.SIGUSR1, soft_timeout_sighandler)
+        signal.signal(signal.SIGUSR1, handler)

@@ -1,4 +1,4 @@
-"""Waiting for results: joins and deadlines, the watcher that polls and the listener that hints."""
+"""Waiting for results: each caller's loop, the watcher that polls, and the listener."""
 
 from .waits import Options, Waits, wait
 from .watcher import Watcher

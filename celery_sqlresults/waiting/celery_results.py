@@ -5,52 +5,54 @@ all at once. `ResultSet.join_native` does not say whether to propagate, and keys
 """
 
 import functools
-from collections.abc import Callable
+import inspect
 from typing import Any
 
 from celery.result import AsyncResult, ResultSet, assert_will_not_block
 
-from .joining import OnMessage, leaves
+from ..runtime import celery_internals
+from .joining import leaves
 from .waits import Options, waits_of
 
-_reraise_parent_error = AsyncResult._maybe_reraise_parent_error
 _join_native = ResultSet.join_native
+_SIGNATURE = inspect.signature(_join_native)
+_KNOWN_ARGUMENTS = {
+    *("self", "timeout", "propagate", "interval", "callback"),
+    *("no_ack", "on_message", "on_interval", "disable_sync_subtasks"),
+}
 
 
 def install() -> None:
-    AsyncResult._maybe_reraise_parent_error = _leave_parents_to_the_wait
+    celery_internals.skip_reading_parents(_wait_reads_parents)
     ResultSet.join_native = _join
 
 
-def _leave_parents_to_the_wait(self: AsyncResult) -> None:
-    waits = waits_of(self.backend)
-    if self._cache or waits is None or any(map(waits.elsewhere, self._parents())):
-        _reraise_parent_error(self)
+def _wait_reads_parents(result: AsyncResult) -> bool:
+    waits = waits_of(result.backend)
+    if waits is None or celery_internals.cached_meta(result):
+        return False
+    return not any(map(waits.on_other_backends, celery_internals.parents_of(result)))
 
 
 @functools.wraps(_join_native)
-def _join(
-    self: ResultSet,
-    timeout: float | None = None,
-    propagate: bool = True,
-    interval: float | None = 0.5,
-    callback: Callable[[str, Any], object] | None = None,
-    no_ack: bool = True,
-    on_message: OnMessage = None,
-    on_interval: Callable[[], object] | None = None,
-    disable_sync_subtasks: bool = True,
-) -> Any:
+def _join(self: ResultSet, *args: Any, **kwargs: Any) -> Any:
     backend = getattr(next(leaves(self), None), "backend", None)
     if (waits := waits_of(backend)) is None or not getattr(backend, "joins_groups_itself", False):
-        callbacks = callback, no_ack, on_message, on_interval
-        return _join_native(self, timeout, propagate, interval, *callbacks, disable_sync_subtasks)
-    if disable_sync_subtasks:
+        return _join_native(self, *args, **kwargs)
+    call = _SIGNATURE.bind(self, *args, **kwargs)
+    if call.arguments.keys() - _KNOWN_ARGUMENTS:  # only Celery knows what these ask for
+        return _join_native(self, *args, **kwargs)
+    call.apply_defaults()
+    given, callback = call.arguments, call.arguments["callback"]
+    if given["disable_sync_subtasks"]:
         assert_will_not_block()
-    options = Options(timeout, interval, on_message, on_interval)
-    join, completions = waits.group(self, options, propagate)
+    options = Options(
+        given["timeout"], given["interval"], given["on_message"], given["on_interval"]
+    )
+    join, completions = waits.group(self, options, given["propagate"])
     values = [None] * len(join.entries)
     for index in completions:
         values[index] = join.value(entry := join.entries[index])
         if callback:
-            callback(getattr(entry, "id", None), values[index])  # type: ignore[arg-type]
+            callback(getattr(entry, "id", None), values[index])
     return None if callback else values

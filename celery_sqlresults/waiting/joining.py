@@ -11,6 +11,7 @@ from celery.result import AsyncResult, ResultBase, ResultSet
 from ..encoding import Meta, Row, checked_key
 from ..results.reading import is_unreadable
 from ..runtime import now
+from ..runtime.celery_internals import cache_meta, cached_meta
 
 OnMessage = Callable[[Meta], object] | None
 
@@ -58,19 +59,19 @@ class Join:
                 task_id = checked_key(leaf.id)
                 if leaf.ignored:
                     self._metas[task_id] = {"status": states.SUCCESS, "result": None}
-                elif leaf._cache:
-                    self._metas[task_id] = leaf._cache
+                elif cached_meta(leaf):
+                    self._metas[task_id] = cached_meta(leaf)
                 else:
                     self.awaited.setdefault(task_id, []).append((index, leaf))
                     self._missing[index] += 1
-        # The unfinished parents, the eldest first, and what each object's failure would doom.
+        # The unfinished parents, the earliest first, and what would fail after each.
         self.parents: dict[str, list[AsyncResult]] = {}
         self._followers: dict[int, list[ResultBase]] = defaultdict(list)
         self._failures: deque[tuple[float, AsyncResult, Meta]] = deque()
         if follow_parents and self.awaited:
-            self._trace(result)
+            self._find_parents(result)
 
-    def _trace(self, result: ResultBase) -> None:
+    def _find_parents(self, result: ResultBase) -> None:
         node, line = result, []
         while node.parent is not None:
             is_known = id(node.parent) in self._followers
@@ -87,17 +88,18 @@ class Join:
             self._followers[id(result)] += result.results
             for member in result.results:
                 if member.parent is not None or isinstance(member, ResultSet):
-                    self._trace(member)
+                    self._find_parents(member)
 
     def start(self) -> Iterator[int]:
         """The indexes of the entries that need no reading."""
         for task_id, [parent, *_] in list(self.parents.items()):
-            if parent._cache:
-                self._parent_finished(task_id, parent._cache)
+            if cached_meta(parent):
+                self._parent_finished(task_id, cached_meta(parent))
+        yield from self._apply_parents_failures()
         yield from [index for index, missing in enumerate(self._missing) if not missing]
 
     @property
-    def next_verdict(self) -> float:
+    def next_due(self) -> float:
         """When `feed` should be called even if no row has changed."""
         return self._failures[0][0] if self._failures else math.inf
 
@@ -109,38 +111,43 @@ class Join:
                 self._parent_finished(task_id, self._read(rows[task_id]))
             elif state == states.SUCCESS:
                 del self.parents[task_id]
+        if not self._grace:
+            yield from self._apply_parents_failures()
         for task_id, row in rows.items():
             if task_id in self.awaited:
                 meta = self._read(row)
                 if self.on_message:
                     self.on_message(meta)
                 if row["status"] in states.READY_STATES:
-                    yield from self._settle(task_id, meta, cache=not is_unreadable(meta))
-        while self.next_verdict <= now():
-            yield from self._doom(*self._failures.popleft()[1:])
+                    yield from self._complete(task_id, meta, cache=not is_unreadable(meta))
+        yield from self._apply_parents_failures()
 
     def _parent_finished(self, task_id: str, meta: Meta) -> None:
         parents = self.parents.pop(task_id)
         if meta["status"] in states.PROPAGATE_STATES:
-            if self._propagate and not self._grace:
-                raise meta["result"]
             self._failures += [(now() + self._grace, parent, meta) for parent in parents]
 
-    def _doom(self, parent: AsyncResult, failure: Meta) -> Iterator[int]:
-        if self._propagate:
-            raise failure["result"]
+    def _apply_parents_failures(self, at_once: bool = False) -> Iterator[int]:
+        """Raise a parent's failure or hand it to its followers, once their grace is over."""
+        while self._failures and (at_once or self.next_due <= now()):
+            _, parent, failure = self._failures.popleft()
+            if self._propagate:
+                raise failure["result"]
+            yield from self._fail_followers(parent, failure)
+
+    def _fail_followers(self, parent: AsyncResult, failure: Meta) -> Iterator[int]:
         nodes = self._followers.pop(id(parent), [])
         while nodes:
             node = nodes.pop()
             nodes += self._followers.pop(id(node), ())
             if not isinstance(node, ResultSet) and (key := checked_key(node.id)) in self.awaited:
-                yield from self._settle(key, {**failure, "task_id": key}, cache=False)
+                yield from self._complete(key, {**failure, "task_id": key}, cache=False)
 
-    def _settle(self, task_id: str, meta: Meta, *, cache: bool) -> Iterator[int]:
+    def _complete(self, task_id: str, meta: Meta, *, cache: bool) -> Iterator[int]:
         self._metas[task_id] = meta
         for index, leaf in self.awaited.pop(task_id):
             if cache:
-                leaf._maybe_set_cache(meta)
+                cache_meta(leaf, meta)
             self._missing[index] -= 1
             # A failure that will be raised need not wait for the rest of a nested group.
             if not self._missing[index] or self._raises(meta):
@@ -155,7 +162,8 @@ class Join:
             return [self.value(member) for member in result.results]
         meta = self._metas.get(checked_key(result.id), _UNFINISHED)
         if self._raises(meta):
-            raise (self._failures[0][2] if self._failures else meta)["result"]
+            list(self._apply_parents_failures(at_once=True))  # a parent's failure is the cause
+            raise meta["result"]
         return meta["result"]
 
     def _raises(self, meta: Meta) -> bool:

@@ -11,14 +11,14 @@ from typing import Any
 from celery import states
 from celery.exceptions import ImproperlyConfigured, TimeoutError
 from celery.result import AsyncResult, ResultBase, ResultSet
-from vine import promise
 
 from ..db import Retrier
 from ..encoding import Meta, checked_key
 from ..results import Reader, Store
 from ..runtime import now, this_process
-from .deadlines import CELERY_INTERVAL, Wait
+from ..runtime.celery_internals import cached_meta, read_on_interval
 from .joining import Join, OnMessage, leaves
+from .wait_loop import CELERY_INTERVAL_SECONDS, Wait
 from .watcher import Watcher
 
 
@@ -27,12 +27,14 @@ class Options:
     """What Celery's ways of waiting all take."""
 
     timeout: float | None = None
-    interval: float | None = CELERY_INTERVAL
+    interval: float | None = CELERY_INTERVAL_SECONDS
     on_message: OnMessage = None
     on_interval: Callable[[], object] | None = None
 
 
 class Waits:
+    """Runs a `Wait`, which reads rows, and feeds them to a `Join`, which judges them."""
+
     def __init__(self, store: Store, retrier: Retrier, watcher: Watcher, reader: Reader) -> None:
         self._schema = store.schema
         self._read = reader.outcome
@@ -40,15 +42,10 @@ class Waits:
 
     def task(self, result: AsyncResult, options: Options) -> None:
         """Return once the result is cached. Raises if a parent fails or it cannot be read."""
-        follow_parents = False
-        if isinstance(callback := options.on_interval, promise):
-            # From AsyncResult.get. Calling it would read each parent in turn, and would call the
-            # user's callback only the first time.
-            follow_parents = callback.fun is not None
-            options.on_interval = next(filter(None, callback.listeners), None)
+        follow_parents, options.on_interval = read_on_interval(options.on_interval)
         join = self._join(result, options, propagate=True, follow_parents=follow_parents)
         list(self._completions(join, options))
-        if result._cache is None:
+        if cached_meta(result) is None:
             join.value(result)
 
     def group(
@@ -57,15 +54,15 @@ class Waits:
         """The join, and the index of each entry as it is completed."""
         if options.timeout is not None:
             ends = now() + options.timeout
-        for leaf in self.elsewhere(group):  # once fetched, its result is cached
+        for leaf in self.on_other_backends(group):  # once fetched, its result is cached
             leaf.get(timeout=options.timeout, propagate=False, disable_sync_subtasks=False)
             options.timeout = options.timeout and max(ends - now(), 0.001)
         join = self._join(group, options, propagate=propagate)
         return join, self._completions(join, options)
 
-    def elsewhere(self, result: ResultBase) -> list[AsyncResult]:
+    def on_other_backends(self, result: ResultBase) -> list[AsyncResult]:
         """The unfinished tasks that have a backend of their own."""
-        unfinished = [leaf for leaf in leaves(result) if not leaf._cache]
+        unfinished = [leaf for leaf in leaves(result) if not cached_meta(leaf)]
         found = {backend: waits_of(backend) for backend in {leaf.backend for leaf in unfinished}}
         ours = {each for each, waits in found.items() if waits and waits._schema is self._schema}
         return [leaf for leaf in unfinished if leaf.backend not in ours]
@@ -74,7 +71,9 @@ class Waits:
         self, result: ResultBase, options: Options, propagate: bool, follow_parents: bool = True
     ) -> Join:
         # Celery is about to store most failures that are inherited from a parent.
-        grace = min(CELERY_INTERVAL, math.inf if options.timeout is None else options.timeout / 2)
+        grace = min(
+            CELERY_INTERVAL_SECONDS, math.inf if options.timeout is None else options.timeout / 2
+        )
         return Join(
             result,
             self._read,
@@ -87,9 +86,7 @@ class Waits:
     def _wait_for(self, join: Join, options: Options) -> Wait:
         times = options.timeout, options.interval, options.on_interval
         every_state = options.on_message is not None
-        return self._wait(
-            join.awaited, join.parents, *times, every_state, lambda: join.next_verdict
-        )
+        return self._wait(join.awaited, join.parents, *times, every_state, lambda: join.next_due)
 
     def _completions(self, join: Join, options: Options) -> Iterator[int]:
         yield from join.start()
@@ -124,7 +121,7 @@ class Waits:
                         yield task_id, meta
 
     async def value(self, result: ResultBase, timeout: float | None, propagate: bool) -> Any:
-        if self.elsewhere(result):
+        if self.on_other_backends(result):
             raise ImproperlyConfigured("wait() needs results that all share one backend.")
         join = self._join(result, options := Options(timeout), propagate)
         reader = this_process().shared(
@@ -151,7 +148,7 @@ async def wait(result: ResultBase, timeout: float | None = None, *, propagate: b
     """`result.get()` for asyncio code, on a task or a group. It can be cancelled."""
     if not isinstance(result, ResultBase):
         raise TypeError(f"wait() takes an AsyncResult or a GroupResult, not {result!r}.")
-    unfinished = next((leaf for leaf in leaves(result) if not leaf._cache), None)
+    unfinished = next((leaf for leaf in leaves(result) if not cached_meta(leaf)), None)
     if unfinished is None:
         return Join(result, lambda row: {}, propagate=propagate).value(result)
     if (waits := waits_of(unfinished.backend)) is None:

@@ -9,40 +9,44 @@ from ..results import Store
 from ..runtime import BackgroundLoop, Deadline, now
 from .listener import Listener, Waiter
 
-LONGEST_PAUSE = 1.0
-# The pause between two reads is a share of the wait's age: (shortest pause, share).
-_POLLING, _LISTENING = (0.003, 0.15), (0.05, 0.5)
-# However many tasks are awaited, asking about them takes a small part of the time.
-_REST_RATIO = 3
-_ROUND_LIMIT = 5.0
+MAX_INTERVAL_SECONDS = 1.0
+# The interval between two reads is a share of the wait's age: (least seconds, share).
+_POLLING = 0.003, 0.15
+_LISTENING = 0.05, 0.5
+# A read is followed by a pause this many times as long, however many tasks are awaited.
+_PAUSE_RATIO = 3
+# After this long each waiter is woken to read for itself, within its own timeout.
+_POLL_TIMEOUT_SECONDS = 5.0
 
 
 @dataclass(eq=False)
 class Subscription(Waiter):
+    """What one wait is waiting for, and when it next wants a poll."""
+
     ids: set[str] = field(default_factory=set)
-    parents: set[str] = field(default_factory=set)  # only their failure is news
-    longest_pause: float = LONGEST_PAUSE
+    parents: set[str] = field(default_factory=set)  # these wake it only by failing
+    max_interval: float = MAX_INTERVAL_SECONDS
     started: float = field(default_factory=now)
     last_read: float = 0.0
 
     def next_read(self) -> float:
-        shortest, share = _LISTENING if self.is_heard else _POLLING
+        shortest, share = _LISTENING if self.is_notified else _POLLING
         pause = max(shortest, (self.last_read - self.started) * share)
-        return self.last_read + min(pause, self.longest_pause)
+        return self.last_read + min(pause, self.max_interval)
 
 
-def rest_after(cost: float) -> float:
-    return min(cost * _REST_RATIO, LONGEST_PAUSE)
+def pause_after(cost: float) -> float:
+    return min(cost * _PAUSE_RATIO, MAX_INTERVAL_SECONDS)
 
 
 class Watcher:
-    """It only wakes. Each waiter reads its own rows, so that none can hold up another."""
+    """Polls for all waits and wakes them. Each reads its own rows, so none holds up another."""
 
     def __init__(self, store: Store) -> None:
         self.listener = Listener(store)
         self._store = store
         self._subscriptions: set[Subscription] = set()
-        self._rested = self._due = 0.0
+        self._not_before = self._due = 0.0
         self._thread = BackgroundLoop("watcher", self._step)
 
     def watch(self, subscription: Subscription) -> bool:
@@ -65,16 +69,19 @@ class Watcher:
         self._due = math.inf
         if not (active := list(self._subscriptions)):
             return None
-        started, due = now(), max(self._rested, min(each.next_read() for each in active))
+        started, due = now(), max(self._not_before, min(each.next_read() for each in active))
         if started < due:
             self._due = due
             return due - started
         ids = set[str]().union(*(each.ids | each.parents for each in active))
         try:
-            ready = Deadline(_ROUND_LIMIT).run(lambda: self._store.tasks.ready_states(ids))
-            self._rested = now() + rest_after(now() - started)
+            ready = Deadline(_POLL_TIMEOUT_SECONDS).run(lambda: self._store.tasks.ready_states(ids))
+            self._not_before = now() + pause_after(now() - started)
         except Exception:  # each waiter will meet it for itself, and decide whether to go on
-            ready, self._rested = dict.fromkeys(ids, states.FAILURE), now() + LONGEST_PAUSE / 4
+            ready, self._not_before = (
+                dict.fromkeys(ids, states.FAILURE),
+                now() + MAX_INTERVAL_SECONDS / 4,
+            )
         succeeded = {task_id for task_id, state in ready.items() if state == states.SUCCESS}
         for each in active:
             each.last_read, each.parents = started, each.parents - succeeded

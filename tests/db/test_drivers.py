@@ -206,7 +206,7 @@ def test_handshake_cut_short_is_retried(server, driver):
 
 
 def test_connecting_times_out_but_a_statement_does_not(servers, monkeypatch):
-    monkeypatch.setattr(generic, "CONNECT_TIMEOUT", 2)
+    monkeypatch.setattr(generic, "CONNECT_TIMEOUT_SECONDS", 2)
     drivers = [name for name in MODULES if importlib.util.find_spec(MODULES[name])]
 
     def outlasts(name):
@@ -263,7 +263,7 @@ def test_connection_can_be_cut_by_its_socket(server, driver):
 
 @pytest.mark.parametrize("driver", POSTGRESQL)
 def test_cancelling_on_a_silent_server_stops_no_other_thread(server, driver, monkeypatch):
-    monkeypatch.setattr(generic, "CONNECT_TIMEOUT", 2)
+    monkeypatch.setattr(generic, "CONNECT_TIMEOUT_SECONDS", 2)
     backend = backend_for(server.url, driver)
     with lent(backend) as (_, raw), ThreadPoolExecutor(1) as background:
         server.freeze()

@@ -94,7 +94,7 @@ def test_task_runs_though_its_started_state_cannot_be_stored(private, make_fleet
 
 
 def test_generator_header_outlasts_an_outage(private, make_fleet, monkeypatch):
-    monkeypatch.setattr(retry, "_BRIEF_SECONDS", 0)
+    monkeypatch.setattr(retry, "SHORT_RETRY_SECONDS", 0)
     server = private(Postgres)
     fleet = make_fleet(server)
     fleet.worker()
@@ -136,7 +136,7 @@ def test_parent_records_outcomes_without_stalling(private, make_fleet):
 def test_reads_give_up_with_the_cause_and_waits_keep_their_deadline(
     private, server_cls, monkeypatch, caplog
 ):
-    monkeypatch.setattr(retry, "_BRIEF_SECONDS", 0.2)
+    monkeypatch.setattr(retry, "SHORT_RETRY_SECONDS", 0.2)
     server = private(server_cls, password="hunter2")
     app = app_for(server.url, database_outage_timeout=0.2)
     assert app.backend
@@ -191,7 +191,7 @@ def test_explicit_retry_settings_win(conf, retries, monkeypatch):
 
 @on_both
 def test_silent_server_does_not_hang_a_process(private, server_cls, monkeypatch):
-    monkeypatch.setattr(generic, "CONNECT_TIMEOUT", 2)
+    monkeypatch.setattr(generic, "CONNECT_TIMEOUT_SECONDS", 2)
     server = private(server_cls)
     app = app_for(server.url, result_backend_always_retry=False)
     with app.backend.ResultSession() as session:

@@ -1,4 +1,4 @@
-"""When a worker's patience ends, the broker keeps the outcome."""
+"""When the database stays down, the broker keeps the outcome."""
 
 import signal
 import time
@@ -140,7 +140,8 @@ def late(fleet, task_id, state, value, age=timedelta(minutes=1)):
 
 
 @pytest.mark.on("sqlite", "postgresql", "mariadb", "generic")
-def test_late_message_never_replaces_a_newer_outcome(fleet):
+def test_late_message_never_replaces_a_newer_outcome(database, make_fleet):
+    fleet = make_fleet(database)
     backend = fleet.app.backend
     backend.mark_as_failure("newer", KeyError("newer"))
     backend.mark_as_failure("older", KeyError("older"))
@@ -148,27 +149,35 @@ def test_late_message_never_replaces_a_newer_outcome(fleet):
     late(fleet, "newer", "FAILURE", KeyError("late"))
     late(fleet, "newer", "SUCCESS", "late")
     late(fleet, "older", "FAILURE", KeyError("late"), age=timedelta(seconds=-2))
+    backend.store_result("skipped", None, "SKIPPED")
+    backend.store_result("sent", None, "PENDING")
+    for task_id in ("skipped", "sent"):
+        late(fleet, task_id, "RETRY", KeyError("late"))
     late(fleet, "running", "SUCCESS", "late")
+    fleet.worker(pool="solo")
     assert fleet.app.AsyncResult("running").get(timeout=60) == "late"
     assert [backend.get_result(each).args[0] for each in ("newer", "older")] == ["newer", "late"]
+    assert [backend.get_state(each) for each in ("skipped", "sent")] == ["SKIPPED", "RETRY"]
 
 
-def test_message_that_cannot_be_stored_blocks_no_other_and_is_given_up(fleet):
-    alter = "ALTER TABLE celery_taskmeta"
-    fleet.database.sql(f"{alter} ADD CONSTRAINT never CHECK (task_id NOT LIKE 'never%')")
+def test_message_that_cannot_be_stored_blocks_no_other_and_is_given_up(database, make_fleet):
+    fleet = make_fleet(database)
     fallback_queue = fleet.app.backend.services.fallback_queue
-    with fallback_queue.connected() as connection:
-        fallback_queue.publish(connection, "not an outcome")
+    alter = "ALTER TABLE celery_taskmeta"
+    database.sql(f"{alter} ADD CONSTRAINT never CHECK (task_id NOT LIKE 'never%')")
+    with fallback_queue.connect() as queue:
+        queue.put("not an outcome")
     late(fleet, "never, and expired", "SUCCESS", 1, age=timedelta(days=2))
     late(fleet, "never", "SUCCESS", 1)
     late(fleet, "behind it", "SUCCESS", 2)
+    fleet.worker(pool="solo")
     assert fleet.app.AsyncResult("behind it").get(timeout=60) == 2
     assert "The SUCCESS of task never, and expired is lost" in fleet.log()
     tries = "SELECT last_value FROM task_id_sequence"
-    before, started = fleet.database.scalar(tries), time.monotonic()
-    wait_until(lambda: fleet.database.scalar(tries) > before, "another try")
-    assert fleet.database.scalar(tries) - before <= 20 * (1 + time.monotonic() - started)
-    fleet.database.sql(f"{alter} DROP CONSTRAINT never")
+    before, started = database.scalar(tries), time.monotonic()
+    wait_until(lambda: database.scalar(tries) > before, "another try")
+    assert database.scalar(tries) - before <= 20 * (1 + time.monotonic() - started)
+    database.sql(f"{alter} DROP CONSTRAINT never")
     assert fleet.app.AsyncResult("never").get(timeout=60) == 1
 
 

@@ -8,10 +8,12 @@ from sqlalchemy import exc
 
 
 class ErrorKind(enum.Enum):
-    # These pass.
+    """What an error says about trying again."""
+
+    # Transient.
     UNAVAILABLE = enum.auto()  # an outage, or any error that is not known to be something else
     CONTENDED = enum.auto()  # another transaction was in the way
-    # These last until somebody mends something.
+    # These last until an operator fixes something.
     REFUSED = enum.auto()  # a login, a right, a certificate or a file is wrong
     SCHEMA_CHANGED = enum.auto()  # the tables are not what the statement took them for
     # These come from the value or the statement, and so would come again.
@@ -43,7 +45,7 @@ _POSTGRESQL = _by_code(
         ErrorKind.PERMANENT: ("21", "22", "23", "2B", "42", "44", "54"),
     }
 )
-# Errors that share a SQLSTATE with a fault of the value, by the routine that raised them.
+# Errors that share a SQLSTATE with an error in the value, by the routine that raised them.
 _POSTGRESQL_ROUTINES = _by_code(
     {
         # A migration outdated a prepared statement; transaction ids are about to wrap around.

@@ -12,7 +12,8 @@ from .admin import Admin
 from .error_codes import ErrorKind as ErrorKind
 
 APPLICATION_NAME = "celery-sqlresults"
-CONNECT_TIMEOUT = 5
+# Long enough for a serverless database to wake. A refused connection fails at once.
+CONNECT_TIMEOUT_SECONDS = 30
 
 Options = dict[str, Any]  # keyword arguments for SQLAlchemy or for a driver
 Connection = Any  # a driver's own: no two have the same methods, and few have annotations
@@ -22,18 +23,23 @@ Merge = Callable[[str, Expression], Expression]
 
 
 class Batch(NamedTuple):
+    """What one round of deleting found and deleted."""
+
     found: int
     deleted: int
     last: Any  # the highest key found
 
 
 class Dialect:
+    """What the backend needs from a database, with portable defaults."""
+
     max_ids = 1000  # Oracle's limit for an IN list; SQL Server takes 2,100 parameters
     can_upsert = False
-    can_notify = False  # see notices.py
+    can_notify = False  # see notifications.py
+    has_error_index = False  # whether heavy_0004 builds its index here
     can_chain_writes = False  # whether one statement can write to several tables
     is_pooled: bool | None = None  # whether a pooler is in the way, once a connection has shown it
-    plain_drivers: tuple[str, ...] = ()  # see hot.py
+    plain_drivers: tuple[str, ...] = ()  # see db/statements.py
     survives_fork = True  # whether an open connection does a forked child no harm
     admin = Admin()
 
@@ -53,6 +59,14 @@ class Dialect:
         """The socket of a driver's connection, if it has an open one. Any thread may ask."""
         return sockets.fileno(connection)
 
+    def can_interrupt(self, connection: Connection) -> bool:
+        """Whether another thread can end a statement on this connection."""
+        return self.fileno(connection) is not None
+
+    def has_lost_statement(self, connection: Connection) -> bool:
+        """From another thread: whether the server is idle, though a reply is awaited from it."""
+        return False
+
     def cancel(self, connection: Connection) -> None:
         """From another thread, ask the server to drop the statement that a connection awaits.
 
@@ -68,7 +82,7 @@ class Dialect:
         connection.commit()
 
     def classify(self, error: exc.DBAPIError) -> ErrorKind:
-        """An error passes unless it is known not to: proxies invent more than any table holds."""
+        """An error is transient unless it is known not to be, since proxies invent their own."""
         return self.recognise(error) or ErrorKind.UNAVAILABLE
 
     def recognise(self, error: exc.DBAPIError) -> ErrorKind | None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import time
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
@@ -12,12 +11,13 @@ from sqlalchemy.dialects import mysql
 from sqlalchemy.engine.interfaces import DBAPICursor
 
 from ...errors import ValueTooLargeError
+from ...runtime import now
 from . import error_codes, generic, sockets
 from .admin.mysql import MySQLAdmin
 from .error_codes import ErrorKind
 from .generic import Connection, Expression, Merge, Options
-from .mysqltls import SharedTLS
-from .server import Canceller, ServerDialect
+from .pymysql import PyMySQLConnector
+from .server import ServerDialect, ServerSession
 
 Parameters = Mapping[str, object] | Iterable[object]
 
@@ -35,13 +35,15 @@ _DEFAULTS: dict[str, Options] = {
 
 
 class MySQL(ServerDialect):
+    """Upserts, strict mode, exact comparison of text, and the limit on a statement's size."""
+
     max_ids = 5000
     admin = MySQLAdmin()
 
     def __init__(self) -> None:
         super().__init__()
         self._packet_limit = 0  # read from each new connection
-        self._tls = SharedTLS()
+        self._pymysql = PyMySQLConnector()
 
     def instrument(self, engine: sa.Engine) -> None:
         super().instrument(engine)
@@ -51,18 +53,14 @@ class MySQL(ServerDialect):
         for name, value in _DEFAULTS.get(self._driver, {}).items():
             given.setdefault(name, value)
         if self._driver in ("mysqldb", "pymysql", "mariadbconnector"):
-            given.setdefault("connect_timeout", generic.CONNECT_TIMEOUT)
+            given.setdefault("connect_timeout", generic.CONNECT_TIMEOUT_SECONDS)
 
     def _open(self, connect: Callable[..., Connection], given: Options) -> Connection:
         if self._driver == "pymysql":
-            # Its connect timeout stops short of the handshake, so that gets a read timeout.
-            handshake = {"read_timeout": given.get("connect_timeout")}
-            connection = self._tls.connect(connect, handshake | given)
-            connection._read_timeout = given.get("read_timeout")
-            return connection
+            return self._pymysql.connect(connect, given)
         has_timeout = given.keys() & {"connect_timeout", "connection_timeout"}
         if self._driver in ("cymysql", "mysqlconnector") and not has_timeout:
-            connection = connect(**given, connect_timeout=generic.CONNECT_TIMEOUT)
+            connection = connect(**given, connect_timeout=generic.CONNECT_TIMEOUT_SECONDS)
             sockets.lift_timeout(connection)
             return connection
         connection = connect(**given)
@@ -70,7 +68,7 @@ class MySQL(ServerDialect):
             _insist_on_tls(connection)
         return connection
 
-    def _set_up(self, connection: Connection) -> Canceller | None:
+    def _set_up(self, connection: Connection) -> ServerSession | None:
         sockets.keep_alive(connection)
         with contextlib.closing(connection.cursor()) as cursor:
             variables = _show(cursor, _VARIABLES)
@@ -90,7 +88,7 @@ class MySQL(ServerDialect):
             announced = connection.thread_id()
         if variables.get("pseudo_thread_id") != str(announced):
             return None
-        return partial(_kill_query, variables, time.monotonic())
+        return _server_session(variables)
 
     def _refuse_oversized(
         self, cursor: DBAPICursor, statement: str, parameters: Parameters, _context: object
@@ -172,10 +170,26 @@ def _insist_on_tls(connection: Connection) -> None:
         raise connection.OperationalError(2026, "SSL is required but the server does not offer it")
 
 
-def _kill_query(session: dict[str, str], since: float, cursor: DBAPICursor) -> None:
-    """Only on the same run of the same server: on any other, the id is somebody else's."""
-    age = time.monotonic() - since
+def _is_same_server(session: dict[str, str], since: float, cursor: DBAPICursor) -> bool:
+    """On another server, or after a restart, the session's id is somebody else's."""
+    age = now() - since
     server = _show(cursor, _VARIABLES)
     uptime = int(_show(cursor, "SHOW GLOBAL STATUS LIKE 'Uptime'")["Uptime"])
-    if uptime + 1 > age and all(server[name] == session[name] for name in ("hostname", "port")):
-        cursor.execute(f"KILL QUERY {int(session['pseudo_thread_id'])}")
+    return uptime + 1 > age and all(server[name] == session[name] for name in ("hostname", "port"))
+
+
+def _server_session(variables: dict[str, str]) -> ServerSession:
+    id = int(variables["pseudo_thread_id"])
+    is_same_server = partial(_is_same_server, variables, now())
+
+    def cancel(cursor: DBAPICursor) -> None:
+        if is_same_server(cursor):
+            cursor.execute(f"KILL QUERY {id}")
+
+    def is_idle(cursor: DBAPICursor) -> bool:
+        listed = _show(
+            cursor, f"SELECT command, id FROM information_schema.processlist WHERE id = {id}"
+        )
+        return "Sleep" in listed and is_same_server(cursor)
+
+    return ServerSession(cancel, is_idle)

@@ -35,7 +35,7 @@ def notification(channel: str) -> sa.Select[Any]:
     return sa.select(sa.func.pg_notify(channel, sa.bindparam("task_id", type_=sa.Text)))
 
 
-def notification_if_heard(channel: str) -> sa.Select[Any]:
+def notification_if_listened_to(channel: str) -> sa.Select[Any]:
     """Likewise, but it gives no row if nobody listens. It takes no lock, so poolers allow it."""
     high, low = divmod(lock_key(channel), 2**32)
     listeners = f"pg_catalog.pg_locks WHERE classid = {high} AND objid = {low}"
@@ -48,19 +48,20 @@ class ListenConnection:
     def __init__(self, connection: Any, channel: str) -> None:
         self._connection = connection
         self._channel = channel
-        self._heard: list[str] = []
+        self._received: list[str] = []
         if hasattr(connection, "add_notify_handler"):  # psycopg 3, for what comes with an answer
-            connection.add_notify_handler(lambda notice: self._heard.append(notice.payload))
+            connection.add_notify_handler(lambda notice: self._received.append(notice.payload))
         self._execute(f"LISTEN {channel}; SELECT pg_advisory_lock_shared({lock_key(channel)})")
 
     def _execute(self, statement: str) -> None:
         with self._connection.cursor() as cursor:
             cursor.execute(statement)
 
-    def ask(self, about: Collection[str], no_longer: Collection[str]) -> None:
+    def register(self, awaited: Collection[str], no_longer: Collection[str]) -> None:
+        """Show writers which tasks to notify about."""
         calls = [
             f"pg_advisory_{verb}_shared({task_key(self._channel, task_id)})"
-            for verb, task_ids in (("unlock", no_longer), ("lock", about))
+            for verb, task_ids in (("unlock", no_longer), ("lock", awaited))
             for task_id in task_ids
         ]
         if calls:
@@ -69,7 +70,7 @@ class ListenConnection:
     def receive(self, timeout: float, or_until: socket.socket | None = None) -> list[str]:
         """The ids that writers have sent. It returns early if `or_until` has something to read."""
         libpq = getattr(self._connection, "pgconn", None)
-        if not (self._heard or (libpq is None and self._connection.notifies)):
+        if not (self._received or (libpq is None and self._connection.notifies)):
             with selectors.DefaultSelector() as selector:
                 for source in filter(None, (self._connection.fileno(), or_until)):
                     selector.register(source, selectors.EVENT_READ)
@@ -79,10 +80,17 @@ class ListenConnection:
             notifications, self._connection.notifies = self._connection.notifies, []
             return [each.payload for each in notifications]
         libpq.consume_input()
-        heard, self._heard = self._heard, []
+        heard, self._received = self._received, []
         return heard + [
             each.extra.decode(self._connection.info.encoding) for each in iter(libpq.notifies, None)
         ]
+
+
+def is_standby(connection: Any) -> bool:
+    """A standby refuses LISTEN, and writes each refusal to its log."""
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT pg_is_in_recovery()")
+        return bool(cursor.fetchone()[0])
 
 
 def can_listen(engine: sa.Engine) -> bool:

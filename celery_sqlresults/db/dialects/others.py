@@ -8,10 +8,14 @@ from .generic import Dialect
 
 
 class Oracle(Dialect):
+    """Portable SQL, with Oracle's error codes."""
+
     def recognise(self, error: exc.DBAPIError) -> ErrorKind | None:
         return error_codes.of_oracle(error)
 
 
 class SQLServer(Dialect):
+    """Portable SQL, with SQL Server's error codes."""
+
     def recognise(self, error: exc.DBAPIError) -> ErrorKind | None:
         return error_codes.of_sql_server(error)

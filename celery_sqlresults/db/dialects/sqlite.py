@@ -13,10 +13,12 @@ from .error_codes import ErrorKind
 from .generic import Connection, Dialect, Expression, Merge, Options
 from .sqliteconnection import SQLiteConnection, connection_class
 
-_BUSY_TIMEOUT = 15
+_BUSY_TIMEOUT_SECONDS = 15
 
 
 class SQLite(Dialect):
+    """Upserts, on a file or in memory."""
+
     max_ids = 999  # the limit on parameters before SQLite 3.32
     can_upsert = True
     admin = SQLiteAdmin()
@@ -25,8 +27,11 @@ class SQLite(Dialect):
 
     def instrument(self, engine: sa.Engine) -> None:
         event.listen(engine, "do_connect", _add_connect_defaults)
-        event.listen(engine, "do_connect", _Memory().stand_in)
+        event.listen(engine, "do_connect", _Memory().substitute)
         event.listen(engine, "connect", _note_file)
+
+    def can_interrupt(self, connection: Connection) -> bool:
+        return isinstance(connection, SQLiteConnection)
 
     def cancel(self, connection: Connection) -> None:
         if isinstance(connection, SQLiteConnection):
@@ -51,7 +56,7 @@ class SQLite(Dialect):
 def _add_connect_defaults(driver: sa.Dialect, _record: object, _: object, given: Options) -> None:
     module = driver.loaded_dbapi
     given.setdefault("factory", connection_class(module.Connection, module.Cursor))
-    given.setdefault("timeout", _BUSY_TIMEOUT)
+    given.setdefault("timeout", _BUSY_TIMEOUT_SECONDS)
     given["check_same_thread"] = False  # the pool lends a connection to one thread at a time
 
 
@@ -67,10 +72,10 @@ class _Memory:
         self._name = f"file:/celery-sqlresults-{uuid.uuid4().hex}?vfs=memdb"
         self._is_kept = False
 
-    def stand_in(self, driver: sa.Dialect, _: object, args: list[str], given: Options) -> None:
+    def substitute(self, driver: sa.Dialect, _: object, args: list[str], given: Options) -> None:
         if args[0] in (":memory:", "file::memory:", self._name):
             args[0], given["uri"] = self._name, True
             if not self._is_kept:  # it lives while a connection is open
-                keeper = driver.connect(self._name, uri=True, check_same_thread=False)
-                weakref.finalize(self, keeper.close)
+                anchor = driver.connect(self._name, uri=True, check_same_thread=False)
+                weakref.finalize(self, anchor.close)
                 self._is_kept = True

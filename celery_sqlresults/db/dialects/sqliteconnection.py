@@ -13,7 +13,7 @@ from .generic import Connection
 T = TypeVar("T")
 
 # Nothing can end the library's own wait for a lock, so it waits this long at a time.
-_TURN_MS = 251
+_SHORT_TIMEOUT_MS = 251
 
 # These two are mixed into the classes of whichever module the engine uses.
 if TYPE_CHECKING:
@@ -24,27 +24,31 @@ else:
 
 
 class _Cursor(_BaseCursor):
+    """Runs its statements through the connection's own wait for locks."""
+
     connection: "SQLiteConnection"
 
     def execute(self, *args: object) -> "_Cursor":
-        return self.connection.in_turns(super().execute, *args)
+        return self.connection.retry_while_locked(super().execute, *args)
 
     def executemany(self, *args: object) -> "_Cursor":
-        with self.connection.in_one_turn():  # some of its rows may have been written
+        with self.connection.with_whole_timeout():  # some of its rows may have been written
             execute: Callable[..., _Cursor] = super().executemany
             return execute(*args)
 
 
 class SQLiteConnection(_BaseConnection):
+    """Waits for a lock in short steps, between which it can be cancelled."""
+
     cursor_class: type[_Cursor]
     _file: tuple[str, object] | None = None
 
     def __init__(self, *args: Connection, **given: Connection) -> None:
-        self._patience = float(given["timeout"])
+        self._timeout = float(given["timeout"])
         self._deadline = 0.0
         # Not a WeakSet, whose callbacks would swallow a signal's exception.
         self._cursors: list[weakref.ref[_Cursor]] = []
-        given["timeout"] = min(self._patience, _TURN_MS / 1000)
+        given["timeout"] = min(self._timeout, _SHORT_TIMEOUT_MS / 1000)
         super().__init__(*args, **given)
 
     def cursor(self, factory: type[_Cursor] | None = None) -> _Cursor:  # type: ignore[override]
@@ -56,7 +60,7 @@ class SQLiteConnection(_BaseConnection):
         return self.cursor().execute(*args)
 
     def commit(self) -> None:
-        self.in_turns(super().commit)
+        self.retry_while_locked(super().commit)
 
     def close(self) -> None:
         """Closes its cursors too. One that a traceback keeps alive would keep the file locked."""
@@ -65,8 +69,8 @@ class SQLiteConnection(_BaseConnection):
                 cursor.close()
         super().close()
 
-    def in_turns(self, work: Callable[..., T], *args: object) -> T:
-        self._deadline = time.monotonic() + self._patience
+    def retry_while_locked(self, work: Callable[..., T], *args: object) -> T:
+        self._deadline = time.monotonic() + self._timeout
         while True:
             started = time.monotonic()
             try:
@@ -74,23 +78,27 @@ class SQLiteConnection(_BaseConnection):
             except self.OperationalError as error:
                 now = time.monotonic()
                 # The library does not wait at all where waiting would be a deadlock.
-                waited = str(error) == "database is locked" and now - started > _TURN_MS / 2000
-                if not (waited and now < self._deadline and self._takes_turns()):
+                waited = (
+                    str(error) == "database is locked" and now - started > _SHORT_TIMEOUT_MS / 2000
+                )
+                if not (waited and now < self._deadline and self._has_short_timeout()):
                     raise
 
     @contextlib.contextmanager
-    def in_one_turn(self) -> Iterator[None]:
-        if takes_turns := self._takes_turns():
-            self.execute(f"PRAGMA busy_timeout = {int(self._patience * 1000)}")
+    def with_whole_timeout(self) -> Iterator[None]:
+        if is_short := self._has_short_timeout():
+            self.execute(f"PRAGMA busy_timeout = {int(self._timeout * 1000)}")
         try:
             yield
         finally:
-            if takes_turns:
-                self.execute(f"PRAGMA busy_timeout = {_TURN_MS}")
+            if is_short:
+                self.execute(f"PRAGMA busy_timeout = {_SHORT_TIMEOUT_MS}")
 
-    def _takes_turns(self) -> bool:
+    def _has_short_timeout(self) -> bool:
         """False once somebody has set a timeout of their own."""
-        return bool(super().cursor().execute("PRAGMA busy_timeout").fetchone()[0] == _TURN_MS)
+        return bool(
+            super().cursor().execute("PRAGMA busy_timeout").fetchone()[0] == _SHORT_TIMEOUT_MS
+        )
 
     def cancel(self) -> None:
         self._deadline = 0.0
