@@ -21,6 +21,13 @@ def cluster(coordinator):
 
 
 @pytest.fixture
+def own_cluster():
+    citus.require(private=True)
+    with citus.CitusCluster(fsync="off") as cluster:
+        yield cluster
+
+
+@pytest.fixture
 def limited_url(database, kind):
     """For a user who may only read and write the tables that exist once it is called."""
     user = f"limited_{uuid.uuid4().hex[:8]}"

@@ -1,7 +1,6 @@
 """Distributed tables. All but the refusal is skipped without Citus."""
 
 import pytest
-import sqlalchemy as sa
 
 from celery_sqlresults import SchemaError, migrate, migration_sql
 from celery_sqlresults.db.dialects import Citus
@@ -16,6 +15,8 @@ KEYS = {
     "celery_tasksetmeta": "taskset_id",
     "celery_taskmeta_chords": "chord_id",
     "celery_taskmeta_members": "chord_id",
+    "celery_taskmeta_adoption": "<none>",  # a copy on every node
+    "celery_taskmeta_version": "<none>",
 }
 
 
@@ -29,13 +30,6 @@ def test_any_other_server_is_refused_with_nothing_changed(app, database):
         with pytest.raises(SchemaError, match="needs PostgreSQL with the Citus extension"):
             attempt(app, distribute=True)
     assert database.tables() == set()
-
-
-def test_worker_node_is_refused(cluster):
-    [(host, port), *_] = cluster.sql("SELECT * FROM citus_get_active_worker_nodes()")
-    url = sa.make_url(cluster.url).set(host=host, port=port).render_as_string(False)
-    with pytest.raises(SchemaError, match="on the coordinator"):
-        citus.distribute(url)
 
 
 @pytest.mark.parametrize("printed", [False, True])
@@ -59,7 +53,7 @@ def test_odd_names_are_distributed(cluster):
     conf = {"database_table_names": {"task": name}, "database_table_schemas": {"task": "The Q"}}
     app = app_for(cluster.url, **conf)
     migrate(app, distribute=True)
-    assert (len(distribution(cluster)), migration_sql(app, distribute=True)) == (4, "")
+    assert (len(distribution(cluster)), migration_sql(app, distribute=True)) == (6, "")
 
 
 def test_later_migrations_reach_the_shards(cluster):

@@ -18,13 +18,6 @@ from tests.support.fleet import celery
 from tests.support.servers import wait_until
 
 
-@pytest.fixture
-def own_cluster():
-    citus.require(private=True)
-    with citus.CitusCluster(fsync="off") as cluster:
-        yield cluster
-
-
 def port_of(cluster, task_id):
     """Of the node that has the task's shard."""
     query = (
