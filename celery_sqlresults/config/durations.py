@@ -2,7 +2,7 @@
 
 import re
 
-_UNITS = {
+_SECONDS_BY_UNIT = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1),
     **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60),
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600),
@@ -12,25 +12,26 @@ _UNITS = {
 }
 _PART = r"(\d+(?:\.\d+)?)\s*([a-z]+)\s*"
 # A thousand years is for ever, and more would not fit in a date.
-LONGEST = 3e10
+MAX_SECONDS = 3e10
+LONGEST = MAX_SECONDS
 
 
 def seconds_in(text: str) -> float | None:
-    """Of "90s", "1.5 days" or "1h30m". None if it is no duration, or could be two."""
+    """The length of "90s", "1.5 days" or "1h30m". None if it is no duration, or is ambiguous."""
     # "1M" may well mean a month, and taking it for a minute would delete too much.
     if re.search(r"\d\s*M\b", text) or not re.fullmatch(f"(?:{_PART})+", text.strip().lower()):
         return None
-    services = re.findall(_PART, text.lower())
-    if not all(unit in _UNITS for _, unit in services):
+    parts = re.findall(_PART, text.lower())
+    if not all(unit in _SECONDS_BY_UNIT for _, unit in parts):
         return None
-    return sum(float(number) * _UNITS[unit] for number, unit in services)
+    return sum(float(number) * _SECONDS_BY_UNIT[unit] for number, unit in parts)
 
 
 def in_words(seconds: float) -> str:
     for unit in ("day", "hour", "minute"):
-        if seconds >= _UNITS[unit] and seconds % _UNITS[unit] == 0:
+        if seconds >= _SECONDS_BY_UNIT[unit] and seconds % _SECONDS_BY_UNIT[unit] == 0:
             break
     else:
         unit = "second"
-    count = seconds / _UNITS[unit]
+    count = seconds / _SECONDS_BY_UNIT[unit]
     return f"{count:,.10g} {unit}{'s' * (count != 1)}"

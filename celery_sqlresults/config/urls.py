@@ -26,7 +26,10 @@ _MASK = "**"
 _DATABASES = ("postgres", "postgresql", "mysql", "mariadb", "sqlite", "mssql", "oracle")
 # What follows the @ that SQLAlchemy takes to end the password.
 _AFTER_PASSWORD = re.compile(r"[^:]*://[^:/]*:[^@]*@(.*)", re.DOTALL)
+# A URL with no password and an @ in its query. SQLAlchemy reads the port as a password's start.
+_AT_SIGN_AFTER_PORT = re.compile(r"[^:]*://[^/]*:\d+/[^@]*\?\w+=[^@]*@[^/]*$")
 _SSL_MODES = ("DISABLED", "PREFERRED", "REQUIRED", "VERIFY_CA", "VERIFY_IDENTITY")
+# PostgreSQL's words for the same modes, which people also put in MySQL's URLs.
 _LIBPQ_MODES = dict(
     zip(("DISABLE", "PREFER", "REQUIRE", "VERIFY_CA", "VERIFY_FULL"), _SSL_MODES, strict=True)
 )
@@ -72,9 +75,7 @@ def resolve(text: str) -> URL:
 
 def _has_stray_at_sign(text: str) -> bool:
     """Whether SQLAlchemy would take part of a password for the host, the database or an option."""
-    if re.match(
-        r"[^:]*://[^/]*:\d+/[^@]*\?\w+=[^@]*@[^/]*$", text
-    ):  # it ends a port, not a password
+    if _AT_SIGN_AFTER_PORT.match(text):
         return True
     rest = found[1] if (found := _AFTER_PASSWORD.match(text)) else ""
     if "@" not in rest:
@@ -88,7 +89,7 @@ def _has_stray_at_sign(text: str) -> bool:
 
 
 def _with_ssl_mode(url: URL) -> URL:
-    """Hosts hand out URLs with the mysql client's ssl-mode, which the drivers spell otherwise."""
+    """Translate the mysql client's ssl-mode, which hosting providers put in URLs, for a driver."""
     driver = url.drivername.partition("+")[2]
     if driver not in _MYSQL:
         return url
@@ -114,7 +115,7 @@ def _with_ssl_mode(url: URL) -> URL:
 
 
 def why_unknown(result_backend: str, error: Exception) -> str:
-    """Celery takes whatever it does not know for a module, and its error repeats the password."""
+    """A message to replace Celery's for an unknown backend, since that one quotes the password."""
     found = re.match(r"(\w+)(\+\w+)?://", result_backend)
     if found and found[1].lower() in _DATABASES:
         return f"The result backend's URL lacks its prefix: start it with sqlresults+{found[0]}."
@@ -127,13 +128,13 @@ def why_unknown(result_backend: str, error: Exception) -> str:
 
 
 def require_database(url: URL, engine_options: Mapping[str, object], names: Names) -> None:
-    """MySQL, unlike the others, has no default database."""
+    """Refuse a MySQL URL that names no database anywhere. The other servers have a default."""
     given = engine_options.get("connect_args")
-    elsewhere = {*url.query, *engine_options, *(given if isinstance(given, Mapping) else ())}
+    option_names = {*url.query, *engine_options, *(given if isinstance(given, Mapping) else ())}
     if _DRIVERS.get(url.get_backend_name()) is _MYSQL and not (
         url.database
         or (names.schema and names.group_schema)
-        or elsewhere & {"database", "db", "creator", "init_command", "read_default_file"}
+        or option_names & {"database", "db", "creator", "init_command", "read_default_file"}
     ):
         raise ImproperlyConfigured(
             "The result backend's URL names no database. Put one after the host, as in "
@@ -142,6 +143,7 @@ def require_database(url: URL, engine_options: Mapping[str, object], names: Name
 
 
 def sqlite_file(url: URL) -> Path | None:
+    """The database's file. None for one in memory, and for any other kind of database."""
     if url.get_backend_name() != "sqlite" or url.database in (None, "", ":memory:"):
         return None
     if "uri" not in url.query:
@@ -152,6 +154,7 @@ def sqlite_file(url: URL) -> Path | None:
 
 
 def _with_driver(url: URL) -> URL:
+    """Name the first installed driver, of those that the URL allows."""
     database, _, named = url.drivername.partition("+")
     known = _DRIVERS.get(database, {})
     candidates = {driver: each for driver, each in known.items() if named in ("", driver)}

@@ -1,4 +1,7 @@
-"""Settings' values as people type them. Each ValueError's text ends a sentence on the setting."""
+"""Parsers for settings as people type them.
+
+The text of each ValueError completes a sentence that the caller begins with the setting's name.
+"""
 
 import json
 import math
@@ -9,11 +12,13 @@ from datetime import timedelta
 from celery.utils.imports import symbol_by_name
 from kombu import compression, serialization
 
-from .durations import LONGEST, seconds_in
+from .durations import MAX_SECONDS, seconds_in
 
 _TRUE = ("true", "t", "yes", "y", "on", "1")
 _FALSE = ("false", "f", "no", "n", "off", "0")
 _NEVER = ("none", "null", "never", "forever", "for ever", "off", "false")
+# kombu has no public list of its compression methods' short names, so these are tried.
+_COMPRESSION_NAMES = ("brotli", "bzip", "bzip2", "gzip", "lzma", "xz", "zlib", "zstandard", "zstd")
 
 
 def trimmed(text: str) -> str:
@@ -24,7 +29,7 @@ def trimmed(text: str) -> str:
 
 
 def is_blank(value: object) -> bool:
-    """An empty variable of the environment sets nothing."""
+    """Whether it is empty text, as from an empty environment variable, which counts as unset."""
     return isinstance(value, str) and not trimmed(value)
 
 
@@ -62,11 +67,11 @@ def seconds(value: object) -> float:
 
 
 def lifetime(value: object) -> float | None:
-    """0 is for ever. What None means is the setting's own affair."""
+    """Seconds, where 0 is for ever. None is passed on, since its meaning differs by setting."""
     if is_none(value):
         return None
     found = 0.0 if str(value).lower() in _NEVER else seconds(value)
-    return 0.0 if found > LONGEST else found
+    return 0.0 if found > MAX_SECONDS else found
 
 
 def period(value: object) -> float:
@@ -145,6 +150,7 @@ def callback(value: object) -> object:
 
 
 def _one_of(value: object, known: Iterable[str], what: str) -> str:
+    """The known name that `value` spells, in any case."""
     names = sorted(known)
     alike = [name for name in names if name.lower() == str(value).lower()]
     if not alike:
@@ -172,5 +178,13 @@ def content_types(value: object) -> tuple[str, ...] | None:
 def compression_method(value: object) -> str | None:
     if not value or str(value).lower() in _NEVER + _FALSE:
         return None
-    # kombu lists its methods by content type, and has no public list of their short names.
-    return _one_of(value, {*compression._aliases, *compression.encoders()}, "installed methods")
+    names = filter(_is_compression_method, (str(value), str(value).lower(), *_COMPRESSION_NAMES))
+    return _one_of(value, {*names, *compression.encoders()}, "installed methods")
+
+
+def _is_compression_method(name: str) -> bool:
+    try:
+        compression.get_encoder(name)
+    except KeyError:
+        return False
+    return True

@@ -14,30 +14,36 @@ from kombu.utils import json as kombu_json
 from kombu.utils.encoding import ensure_bytes
 
 from ..errors import reraise_time_limit
+from ..runtime import kombu_internals
 from . import budget, compression, pickles
 
 MAX_ID_LENGTH = 155
 MAX_STATE_LENGTH = 50
 
-_JSON, _MSGPACK = "application/json", "application/x-msgpack"
+_JSON = "application/json"
+_MSGPACK = "application/x-msgpack"
+# msgpack refuses an array that claims more items than the payload has bytes, so nested arrays in
+# a payload this small can reserve only a few megabytes.
+_SMALL_MSGPACK_BYTES = 1024
 _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 
 
 def _typed_value(found: dict[str, object]) -> object:
+    """kombu's hook for dates, decimals and the like, refusing a decimal that is too costly."""
     value = kombu_json.object_hook(found)
     if type(value) is Decimal:
         budget.check_number(value)
     return value
 
 
-# kombu builds one of these for each value, which takes longer than a small value does.
+# kombu builds one of these for each value, which takes longer than encoding a small one.
 _encode_json = kombu_json.JSONEncoder().encode
 _decode_json = json.JSONDecoder().decode
 _decode_typed_json = json.JSONDecoder(object_hook=_typed_value).decode
 
 
 class Codec:
-    """One app's serializers. Unless it accepts pickle, it reads within a budget."""
+    """Encodes and decodes as one app is configured to, within the limits of `budget`."""
 
     def __init__(
         self,
@@ -66,7 +72,7 @@ class Codec:
     def _dump(self, value: object) -> bytes:
         if self._serializer == "pickle":
             return pickles.dumps(value)
-        encode = serialization.registry._encoders[self._serializer].encoder
+        encode = kombu_internals.encoder_for(self._serializer)
         payload: bytes = (
             _encode_json(value).encode()
             if encode is kombu_json.dumps
@@ -79,26 +85,28 @@ class Codec:
         payload, size = bytes(payload), len(payload)
         if payload.startswith(compression.MARKER):
             payload = compression.unpack(payload)
-            if not (self._trusts_rows() or budget.affords_inflated(payload, size)):
+            if not (self._trusts_rows() or budget.fits_in_memory(payload, size)):
                 raise budget.too_costly("inflates to far more than its size")
         if content_type is not None:
             return self._load(payload, content_type, size)
-        if pickles.looks_pickled(payload):  # as all results up to Celery 5.6 are
+        if pickles.looks_pickled(payload):  # up to Celery 5.6, db+ pickles every result
             return self._unpickle(payload, size)
         try:
             return self._load(payload, self.content_type, size)
         except DecodeError:
-            # JSON is the one format strict enough to try blindly.
+            # The serializer may have been changed since. Only JSON is strict enough that another
+            # format's bytes will not decode as some wrong value.
             if self.content_type == _JSON or not self._accepts(_JSON):
                 raise
             return self._load(payload, _JSON, size)
 
     def _accepts(self, content_type: str) -> bool:
         if self._accept is None:
-            return content_type not in serialization.registry._disabled_content_types
+            return not kombu_internals.is_disabled(content_type)
         return content_type in self._accept
 
     def _trusts_rows(self) -> bool:
+        """An app that accepts pickle lets a row run any code, so no limit would protect it."""
         return self._accepts(pickles.CONTENT_TYPE)
 
     def _load(self, payload: bytes, content_type: str, size: int) -> object:
@@ -109,8 +117,7 @@ class Codec:
             )
         if content_type == pickles.CONTENT_TYPE:
             return self._unpickle(payload, size)
-        # Not kombu's loads, which hands back empty or unknown content undecoded.
-        if (decode := serialization.registry._decoders.get(content_type)) is None:
+        if (decode := kombu_internals.decoder_for(content_type)) is None:
             raise DecodeError(f"No serializer is registered for {content_type}.")
         try:
             return self._decode(decode, payload, content_type)
@@ -121,7 +128,9 @@ class Codec:
             reason = f"{str(error) or type(error).__name__:.300}"
             raise DecodeError(f"The stored value is not valid {content_type}: {reason}") from error
 
-    def _decode(self, decode: Callable[[bytes], object], payload: bytes, kind: str) -> object:
+    def _decode(
+        self, decode: Callable[[bytes], object], payload: bytes, content_type: str
+    ) -> object:
         if decode is kombu_json.loads:
             if payload == b"null":
                 return None
@@ -129,8 +138,9 @@ class Codec:
                 return _decode_json(payload.decode())
             if not self._trusts_rows():
                 return _decode_typed_json(payload.decode())
-        elif kind == _MSGPACK and len(payload) > 1024:
-            # msgpack makes room for each array at the length that it claims. Skipping does not.
+        elif content_type == _MSGPACK and len(payload) > _SMALL_MSGPACK_BYTES:
+            # Decoding reserves memory for each array at the length that it claims. Skipping over
+            # the value reserves none, and fails if the claims are false.
             unpacker = import_module("msgpack").Unpacker(max_buffer_size=len(payload))
             unpacker.feed(payload)
             unpacker.skip()

@@ -3,9 +3,11 @@
 import zlib
 from collections.abc import Mapping
 
-_DIGESTED = 40  # keyword arguments, at six characters each
+# Each takes six characters of the column's 255.
+_MAX_DIGESTED_KWARGS = 40
 _COLLECTIONS = (Mapping, list, tuple, set, frozenset, bytes, bytearray)
-_STABLE = frozenset(("builtins", "collections", "datetime", "decimal", "uuid"))
+# Values of these modules' types are spelt the same after a round trip through any serializer.
+_STABLE_MODULES = frozenset(("builtins", "collections", "datetime", "decimal", "uuid"))
 
 
 def error_type(value: object) -> tuple[str, str] | None:
@@ -37,14 +39,17 @@ def spelling(value: object) -> str:
 
 
 def token(key: object, spelt: str) -> str:
+    """A short hash of one keyword argument."""
     return f"{zlib.crc32(f'{key}={spelt}'.encode(errors='replace')) >> 8:06x}"
 
 
 def digest(kwargs: object) -> str | None:
-    """Holds the token of each argument, so it rules rows out. None rules out nothing."""
-    if not isinstance(kwargs, Mapping) or len(kwargs) > _DIGESTED:
+    """The tokens of all keyword arguments, by which SQL can skip rows that lack one.
+
+    None if there can be no digest, and a search must then decode the row's arguments.
+    """
+    if not isinstance(kwargs, Mapping) or len(kwargs) > _MAX_DIGESTED_KWARGS:
         return None
-    # Any other object may come back from the serializer as something else.
-    if not all(type(value).__module__ in _STABLE for value in kwargs.values()):
+    if not all(type(value).__module__ in _STABLE_MODULES for value in kwargs.values()):
         return None
     return "-" + "".join(token(key, spelling(value)) for key, value in kwargs.items())

@@ -26,12 +26,11 @@ from .budget import Budget
 from .unpickler import Unpickler
 
 CONTENT_TYPE = "application/x-python-serialize"
+_PROTOCOL_HEADERS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 
 
 def looks_pickled(payload: bytes) -> bool:
-    return payload[:2] in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05") and payload.endswith(
-        b"."
-    )
+    return payload.startswith(_PROTOCOL_HEADERS) and payload.endswith(b".")
 
 
 def dumps(value: object) -> bytes:
@@ -45,10 +44,13 @@ def load_trusted(payload: bytes, app: Celery) -> object:
 
 
 def load_plain(payload: bytes, app: Celery, stored_size: int) -> object:
-    return Unpickler(_PlainNames(app), Budget(stored_size)).load(payload)
+    """For an app that does not accept pickle: plain data, exceptions and result objects only."""
+    return Unpickler(_PlainDataPolicy(app), Budget(stored_size)).load(payload)
 
 
 class _Pickler(pickle.Pickler):
+    """Keeps the app's and the backend's passwords out of a row."""
+
     def reducer_override(self, value: object) -> Any:
         # A result object would bring its backend, and the backend its password. Every Celery
         # release rebuilds the object from these ids.
@@ -62,6 +64,8 @@ class _Pickler(pickle.Pickler):
 
 
 class _TrustingUnpickler(pickle.Unpickler):
+    """Loads anything, but binds result objects to the reader's backend, not the stored one."""
+
     def __init__(self, payload: bytes, app: Celery) -> None:
         super().__init__(io.BytesIO(payload))
         self._app = app
@@ -70,15 +74,19 @@ class _TrustingUnpickler(pickle.Unpickler):
         path = f"{module}.{name}"
         if path in _RESULTS:
             return partial(_RESULTS[path], self._app)
-        return self._app_attribute if path == _APP_ATTRIBUTE else super().find_class(module, name)
+        return (
+            self._app_attribute if path == _APP_ATTRIBUTE_PATH else super().find_class(module, name)
+        )
 
     def _app_attribute(self, name: str, args: tuple[object, ...]) -> object:
         if build := _RESULTS.get(f"celery.result.{name}"):
             return build(self._app, *args)
-        return self._app._rgetattr(name)(*args)
+        return operator.attrgetter(name)(self._app)(*args)
 
 
-class _PlainNames:
+class _PlainDataPolicy:
+    """The names that an untrusted pickle may import, and the calls that it may make."""
+
     def __init__(self, app: Celery) -> None:
         self._app = app
 
@@ -86,7 +94,7 @@ class _PlainNames:
         path = f"{'builtins' if module == '__builtin__' else module}.{name}"
         if path in _RESULTS:
             return partial(_RESULTS[path], self._app)
-        if path == _APP_ATTRIBUTE:
+        if path == _APP_ATTRIBUTE_PATH:
             return self._app_attribute
         if found := _TYPES.get(path) or _BUILDERS.get(path):
             return found
@@ -99,7 +107,7 @@ class _PlainNames:
             raise _refusal(f"calls {getattr(function, '__name__', 'a value')}")
         if function in _MAPPINGS and any(type(each) is not dict for each in arguments):
             raise _refusal("fills a mapping from something else")
-        if function is collections.defaultdict:
+        if function is collections.defaultdict:  # its factory, and nothing to fill it from
             arguments = arguments[:1]
         return function(*arguments)
 
@@ -122,23 +130,28 @@ def _loaded_exception(module: str, name: str) -> type[BaseException] | None:
     return found if isinstance(found, type) and issubclass(found, BaseException) else None
 
 
-def _result_tree(node: Any) -> object:
-    """Celery would make a result of any pair, even of two bytes that weigh next to nothing."""
+def _checked_result_tuple(node: Any) -> object:
+    """Refuse anything but nested lists and tuples, which the budget has charged for.
+
+    Celery would make a result object of any pair, even of a two-byte string.
+    """
     if not (isinstance(node, tuple | list) and isinstance(node[0], tuple | list)):
         raise pickle.UnpicklingError("a result's ids are not as Celery writes them")
     (_, parent), members = node
     for each in [*([parent] if parent else []), *(members or ())]:
-        _result_tree(each)
+        _checked_result_tuple(each)
     return node
 
 
 def _zone_loader(owner: object, name: object) -> Callable[..., zoneinfo.ZoneInfo]:
+    """Stands in for `getattr`, which a pickled ZoneInfo calls, and allows only that call."""
     if owner is not zoneinfo.ZoneInfo or name != "_unpickle":
         raise _refusal("needs builtins.getattr")
     return lambda key, _cached: zoneinfo.ZoneInfo(key)
 
 
 def _pytz_zone(key: str, offset: int | None = None, *_: object) -> datetime.tzinfo:
+    """A pytz zone as one of the standard library's, so that pytz need not be installed."""
     if offset is None:
         return zoneinfo.ZoneInfo(key)
     return datetime.timezone(datetime.timedelta(seconds=offset))
@@ -154,16 +167,19 @@ def _by_path(*things: type) -> dict[str, type]:
     return {f"{each.__module__}.{each.__name__}": each for each in things}
 
 
-# How the result classes that are bound to an app pickle themselves.
-_APP_ATTRIBUTE = "celery.app.base._unpickle_appattr"
-# Result objects are rebuilt from their ids alone, on the reader's backend and not the stored one.
+# The function that Celery names in pickles of `app.AsyncResult` and its like. These paths are
+# stored data, and are never imported.
+_APP_ATTRIBUTE_PATH = "celery.app.base._unpickle_appattr"
+# How to rebuild result objects from their ids alone, on the reader's backend.
 _RESULTS: dict[str, Callable[..., object]] = {
     "celery.backends.base.unpickle_backend": lambda app, *_: None,
     "celery.backends.database.DatabaseBackend": lambda app, *_: None,
     "celery.result.AsyncResult": lambda app, *a: app.AsyncResult(a[0], parent=a[-1]),
     "celery.result.GroupResult": lambda app, *a: app.GroupResult(*a),
     "celery.result.ResultSet": lambda app, *a: app.ResultSet(*a),
-    "celery.result.result_from_tuple": lambda app, *a: result_from_tuple(_result_tree(a[0]), app),
+    "celery.result.result_from_tuple": lambda app, *a: result_from_tuple(
+        _checked_result_tuple(a[0]), app
+    ),
 }
 
 # Plain data names these, as a defaultdict's factory say, but has no need to call them.
@@ -177,12 +193,13 @@ _TYPES = _by_path(
     *(decimal.Decimal, zoneinfo.ZoneInfo, ipaddress.IPv4Address, ipaddress.IPv6Address),
 )
 
-_PATHS = ("PurePosixPath", "PureWindowsPath", "PosixPath", "WindowsPath")
+_PATH_CLASSES = ("PurePosixPath", "PureWindowsPath", "PosixPath", "WindowsPath")
+# Most of these stand in for a function that would be unsafe or costly with other arguments.
 _BUILDERS: dict[str, Callable[..., object]] = {
     **{
         f"{module}.{name}": getattr(pathlib, name)
         for module in ("pathlib", "pathlib._local")
-        for name in _PATHS
+        for name in _PATH_CLASSES
     },
     "builtins.bytes": lambda: b"",
     "builtins.bytearray": lambda data=b"": bytearray(memoryview(data)),

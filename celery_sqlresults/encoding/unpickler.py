@@ -1,8 +1,9 @@
-"""Follows a pickle's instructions within a budget, which Python's own unpickler cannot do.
+"""Runs a pickle's instructions within a budget, which Python's own unpickler cannot do.
 
-Every value carries its weight and depth. Each further use of a value costs its whole weight again,
-as if it had been written out, and once used it may not change. So whatever comes out is a finite
-tree that can be hashed, compared, printed and freed.
+A small pickle can stand for a huge value by referring to its own parts again and again. So every
+value carries its weight (see `budget`) and its depth. Each further reference to a value costs its
+whole weight again, as if it had been written out, and a value that has been referred to may not
+change. Whatever comes out is thus a finite tree that can be hashed, compared, printed and freed.
 """
 
 import io
@@ -14,12 +15,15 @@ from pickle import UnpicklingError
 from typing import IO, Any, Protocol
 from uuid import UUID
 
-from .budget import MAX_DEPTH, TEXT, Budget, too_costly, weight
+from .budget import MAX_DEPTH, TEXT_TYPES, Budget, too_costly, weight
 
 _CONTAINER_WEIGHT = 20
+_GLOBAL_WEIGHT = 5
 
 
-class Names(Protocol):
+class Policy(Protocol):
+    """Decides what a pickle may import and call, and raises for the rest."""
+
     def find(self, module: str, name: str) -> object:
         """What a pickle may have by this name."""
 
@@ -28,6 +32,8 @@ class Names(Protocol):
 
 
 class _Item:
+    """A value on the stack. It `is_shared` once the pickle has referred to it a second time."""
+
     __slots__ = ("depth", "is_shared", "value", "weight")
 
     def __init__(self, value: Any, weight: int = _CONTAINER_WEIGHT) -> None:
@@ -36,7 +42,7 @@ class _Item:
         self.depth = 0
         self.is_shared = False
 
-    def take(self, parts: list["_Item"]) -> None:
+    def add_parts(self, parts: list["_Item"]) -> None:
         if self.is_shared:
             raise too_costly("holds itself")
         for part in parts:
@@ -48,65 +54,67 @@ class _Item:
 
 
 class Unpickler:
-    def __init__(self, names: Names, budget: Budget) -> None:
-        self._names = names
+    """Loads one pickle. Each public method but `load` handles some of pickle's opcodes."""
+
+    def __init__(self, policy: Policy, budget: Budget) -> None:
+        self._policy = policy
         self._budget = budget
         self._stack: list[_Item] = []
-        self._outer: list[list[_Item]] = []
+        self._marked_stacks: list[list[_Item]] = []
         self._memo: list[_Item] = []
 
     def load(self, payload: bytes) -> Any:
         stream, budget = io.BytesIO(payload), self._budget
         while (code := stream.read(1)) != b".":
-            budget.steps += 1
-            if budget.steps > budget.most_steps:
-                raise too_costly("expands to far more than its size")
+            budget.count_instruction()
             if (instruction := _INSTRUCTIONS.get(code)) is None:
                 raise UnpicklingError(f"plain data has no instruction {code!r}")
-            follow, read_argument = instruction
-            follow(self, read_argument and read_argument(stream))
-        whole = self._stack.pop()
-        budget.require(whole.weight * whole.depth // 32)  # a repr copies its text at each level
-        return whole.value
+            handler, read_argument = instruction
+            handler(self, read_argument and read_argument(stream))
+        result = self._stack.pop()
+        # Printing the value will copy its text once at each level of nesting.
+        budget.require(result.weight * result.depth // 32)
+        return result.value
 
     def _pop(self, count: int | None) -> list[_Item]:
         """That many items, or all since the last mark."""
         if count is None:
-            items, self._stack = self._stack, self._outer.pop()
+            items, self._stack = self._stack, self._marked_stacks.pop()
             return items
         return [self._stack.pop() for _ in range(count)][::-1]
 
     def _push(self, value: object, parts: list[_Item]) -> _Item:
         self._stack.append(item := _Item(value))
-        item.take(parts)
+        item.add_parts(parts)
         return item
 
     def _fill(self, kinds: type | tuple[type, ...], parts: list[_Item]) -> Any:
         item = self._stack[-1]
         if not isinstance(item.value, kinds):
             raise UnpicklingError(f"a {type(item.value).__name__} cannot be filled this way")
-        item.take(parts)
+        item.add_parts(parts)
         return item.value
 
     def _hashed(self, keys: Iterable[_Item]) -> Iterator[Any]:
         for key in keys:
-            if type(key.value) is not str:  # whose hash is kept, and cannot be foreseen
-                self._budget.allow(key.weight)
+            # A string's hash is cached, and randomized so that it cannot be made to collide.
+            if type(key.value) is not str:
+                self._budget.before_work(key.weight)
             yield key.value
 
     def literal(self, value: object) -> None:
         self._stack.append(_Item(value, weight(value)))
 
     def mark(self, _: None) -> None:
-        self._outer.append(self._stack)
+        self._marked_stacks.append(self._stack)
         self._stack = []
 
-    def remember(self, index: int | None) -> None:
+    def memoize(self, index: int | None) -> None:
         if index is not None and index != len(self._memo):
             raise UnpicklingError("its memo is out of order")
         self._memo.append(self._stack[-1])
 
-    def recall(self, index: int) -> None:
+    def get_memoized(self, index: int) -> None:
         item = self._memo[index]
         item.is_shared = True
         self._budget.spend(item.weight)
@@ -138,36 +146,39 @@ class Unpickler:
         module, name = path.split(" ") if path else (part.value for part in self._pop(2))
         if type(module) is not str or type(name) is not str:
             raise UnpicklingError("a name is not text")
-        self._stack.append(_Item(self._names.find(module, name), 5))
+        self._stack.append(_Item(self._policy.find(module, name), _GLOBAL_WEIGHT))
 
     def call(self, _: None) -> None:
         function, arguments = parts = self._pop(2)
         if type(arguments.value) is not tuple:
             raise UnpicklingError("a call's arguments are not a tuple")
-        self._budget.allow(arguments.weight)
-        self._budget.spend(sum(len(each) for each in arguments.value if isinstance(each, TEXT)))
+        self._budget.before_work(arguments.weight)
+        self._budget.spend(
+            sum(len(each) for each in arguments.value if isinstance(each, TEXT_TYPES))
+        )
         source = arguments.value[0] if arguments.value else ()
         if function.value in (set, frozenset, deque) and type(source) not in (list, tuple):
             raise UnpicklingError("a collection is filled from something else")
         if function.value in (set, frozenset):  # as protocols 2 and 3 write them
             value = function.value(self._hashed(_Item(each, 1) for each in source))
         else:
-            value = self._names.call(function.value, arguments.value)
-        item = self._push(value, [] if value is None else parts)  # a stored backend gives None
+            value = self._policy.call(function.value, arguments.value)
+        # A pickled backend is loaded as None, which keeps nothing of its arguments.
+        item = self._push(value, [] if value is None else parts)
         if isinstance(value, Decimal):
             item.weight += weight(value)
             self._budget.spend(item.weight)
         elif isinstance(value, BaseException):  # it may quote its arguments, and more than once
             item.weight *= 4
 
-    def allocate(self, _: None) -> None:
+    def new_object(self, _: None) -> None:
         if self._pop(2)[0].value is not UUID:
             raise UnpicklingError("only a UUID is made this way")
         self._push(UUID(int=0), [])
 
     def set_state(self, _: None) -> None:
         [state] = self._pop(1)
-        self._budget.allow(state.weight)
+        self._budget.before_work(state.weight)
         target = self._fill((UUID, BaseException, OrderedDict), [state])
         if isinstance(target, OrderedDict):
             vars(target).update(dict.items(state.value))
@@ -175,17 +186,17 @@ class Unpickler:
             target.__setstate__(state.value)
 
 
-_Follow = Callable[[Unpickler, Any], object]
+_Handler = Callable[[Unpickler, Any], object]
 _LITERALS = (
     "NONE INT BININT BININT1 BININT2 LONG1 LONG4 BINFLOAT BINUNICODE SHORT_BINUNICODE BINUNICODE8 "
     "BINBYTES SHORT_BINBYTES BINBYTES8 BYTEARRAY8"
 )
 # What Python writes for plain data, in protocols 2 to 5.
-_BY_NAME: dict[str, _Follow] = {
+_HANDLERS: dict[str, _Handler] = {
     **dict.fromkeys(_LITERALS.split(), Unpickler.literal),
     **dict.fromkeys(("PROTO", "FRAME"), lambda self, _: None),
-    **dict.fromkeys(("MEMOIZE", "BINPUT", "LONG_BINPUT"), Unpickler.remember),
-    **dict.fromkeys(("BINGET", "LONG_BINGET"), Unpickler.recall),
+    **dict.fromkeys(("MEMOIZE", "BINPUT", "LONG_BINPUT"), Unpickler.memoize),
+    **dict.fromkeys(("BINGET", "LONG_BINGET"), Unpickler.get_memoized),
     **dict.fromkeys(("GLOBAL", "STACK_GLOBAL"), Unpickler.find),
     "NEWTRUE": lambda self, _: self.literal(True),
     "NEWFALSE": lambda self, _: self.literal(False),
@@ -205,11 +216,11 @@ _BY_NAME: dict[str, _Follow] = {
     "SETITEMS": Unpickler.set_items,
     "MARK": Unpickler.mark,
     "REDUCE": Unpickler.call,
-    "NEWOBJ": Unpickler.allocate,
+    "NEWOBJ": Unpickler.new_object,
     "BUILD": Unpickler.set_state,
 }
-_INSTRUCTIONS: dict[bytes, tuple[_Follow, Callable[[IO[bytes]], object] | None]] = {
-    each.code.encode("latin-1"): (_BY_NAME[each.name], each.arg.reader if each.arg else None)
+_INSTRUCTIONS: dict[bytes, tuple[_Handler, Callable[[IO[bytes]], object] | None]] = {
+    each.code.encode("latin-1"): (_HANDLERS[each.name], each.arg.reader if each.arg else None)
     for each in pickletools.opcodes
-    if each.name in _BY_NAME
+    if each.name in _HANDLERS
 }

@@ -94,7 +94,7 @@ def test_decompression_stops_at_the_limit(method, monkeypatch):
     assert len(JSON_ONLY.loads(payload)) == 2**25
     with pytest.raises(DecodeError, match="not valid"):
         JSON_ONLY.loads(payload[:-8])
-    monkeypatch.setattr(compression, "LIMIT", 2**24)
+    monkeypatch.setattr(compression, "MAX_INFLATED_BYTES", 2**24)
     with pytest.raises(DecodeError, match="limit of 16 MiB"):
         JSON_ONLY.loads(payload)
 

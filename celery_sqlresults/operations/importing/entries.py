@@ -1,15 +1,17 @@
 """What a source hands over, whichever backend wrote it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timezone, tzinfo
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-BATCH = 500
+BATCH_ROWS = 500
 
 
 @dataclass(frozen=True)
 class SourceTask:
+    """A task's result and details, decoded. Dates are in UTC."""
+
     state: str
     result: object
     traceback: object
@@ -26,15 +28,25 @@ class SourceTask:
 
 @dataclass(frozen=True)
 class SourceGroup:
+    """A saved GroupResult."""
+
     members: object  # as GroupResult.as_tuple gives them
     date: datetime | None
 
 
 class Entry(NamedTuple):
-    """Decoding is put off, so that one that fails is counted and the source carries on."""
+    """A task or a group, not yet decoded, so that one that cannot be does not stop the source."""
 
     id: str
     decode: Callable[[], SourceTask | SourceGroup]
+
+
+class Source(Protocol):
+    """Another backend's store, which is only read."""
+
+    def batches(self) -> Iterator[list[Entry]]: ...
+
+    def close(self) -> None: ...
 
 
 def in_utc(value: object, zone: tzinfo = timezone.utc) -> datetime | None:

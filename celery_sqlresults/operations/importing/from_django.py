@@ -17,15 +17,18 @@ from ...encoding import Codec, pickles
 from ...errors import UNREADABLE
 from ...services import Services
 from ..access import require_file
-from .entries import BATCH, Entry, SourceGroup, SourceTask, in_utc
+from .entries import BATCH_ROWS, Entry, SourceGroup, SourceTask, in_utc
 
-_TASKS, _GROUPS = "django_celery_results_taskresult", "django_celery_results_groupresult"
-_LONGEST_REPR = 100_000
+_TASK_TABLE = "django_celery_results_taskresult"
+_GROUP_TABLE = "django_celery_results_groupresult"
+_MAX_REPR_LENGTH = 100_000
 
 _Row = Mapping[str, Any]
 
 
 class DjangoSource:
+    """The tables at `url`, or else in the backend's own database."""
+
     def __init__(self, services: Services, codec: Codec, url: str | None, zone: str | None) -> None:
         self._services = services
         self._codec = codec
@@ -33,21 +36,23 @@ class DjangoSource:
         self._engine = None if url is None else _engine_for(url)
 
     def batches(self) -> Iterator[list[Entry]]:
-        tasks, groups = self._table(_TASKS), self._table(_GROUPS)
+        tasks, groups = self._table(_TASK_TABLE), self._table(_GROUP_TABLE)
         if tasks is None:
             raise ImproperlyConfigured(
-                f"This database has no table {_TASKS}. Give Django's database with --source-url."
+                f"This database has no table {_TASK_TABLE}. "
+                "Give Django's database with --source-url."
             )
         for rows in self._pages(tasks):
             yield [Entry(row["task_id"], partial(self._task, row)) for row in rows]
-        for rows in () if groups is None else self._pages(groups):  # from its version 2.1
-            yield [Entry(row["group_id"], partial(self._group, row)) for row in rows]
+        if groups is not None:  # django-celery-results has had it since 2.1
+            for rows in self._pages(groups):
+                yield [Entry(row["group_id"], partial(self._group, row)) for row in rows]
 
     def close(self) -> None:
         if self._engine:
             self._engine.dispose()
 
-    def _ask(self, work: Callable[[sa.Connection], Sequence[_Row]]) -> Sequence[_Row]:
+    def _read(self, work: Callable[[sa.Connection], Sequence[_Row]]) -> Sequence[_Row]:
         if self._engine is None:
             require_file(self._services)
             return self._services.retrier.run(lambda: self._services.database.run(work))
@@ -63,17 +68,17 @@ class DjangoSource:
             return inspector.get_columns(name) if inspector.has_table(name) else ()
 
         # Untyped, so that a value which SQLAlchemy would choke on spoils only its own row.
-        names = [each["name"] for each in self._ask(columns)]
+        names = [each["name"] for each in self._read(columns)]
         return sa.table(name, *map(sa.column, names)) if names else None
 
     def _pages(self, table: sa.TableClause) -> Iterator[Sequence[_Row]]:
-        """By key, so that no transaction stays open on the source."""
+        """One query a page, so that no transaction stays open on the source."""
 
         def fetch(query: sa.Executable, connection: sa.Connection) -> Sequence[_Row]:
             return [dict(row) for row in connection.execute(query).mappings()]
 
-        first = query = sa.select(table).order_by(table.c.id).limit(BATCH)
-        while rows := self._ask(partial(fetch, query)):
+        first = query = sa.select(table).order_by(table.c.id).limit(BATCH_ROWS)
+        while rows := self._read(partial(fetch, query)):
             yield rows
             query = first.where(table.c.id > rows[-1]["id"])
 
@@ -95,8 +100,18 @@ class DjangoSource:
         date, created, started = (
             in_utc(row.get(f"date_{name}"), self._zone) for name in ("done", "created", "started")
         )
-        outcome = row["status"], self._decoded(row, "result"), row["traceback"], children
-        return SourceTask(*outcome, request, date, created, started, meta, descriptions)
+        return SourceTask(
+            state=row["status"],
+            result=self._decoded(row, "result"),
+            traceback=row["traceback"],
+            children=children,
+            request=request,
+            date=date,
+            date_created=created,
+            date_started=started,
+            stamps=meta,
+            descriptions=descriptions,
+        )
 
     def _group(self, row: _Row) -> SourceGroup:
         return SourceGroup(self._decoded(row, "result"), in_utc(row["date_done"], self._zone))
@@ -112,7 +127,7 @@ class DjangoSource:
 
 def _evaluated(text: str) -> object:
     """The value that a repr spells, unless Celery cut it short or it holds other objects."""
-    if "..." in text or len(text) > _LONGEST_REPR:
+    if "..." in text or len(text) > _MAX_REPR_LENGTH:
         return None
     try:
         return ast.literal_eval(text)
@@ -121,7 +136,7 @@ def _evaluated(text: str) -> object:
 
 
 def _time_zone(name: str | None) -> tzinfo:
-    """Of the times that name none. Without USE_TZ, Django writes local time to some databases."""
+    """The zone of naive times. Without USE_TZ, Django writes local time to some databases."""
     django = getattr(sys.modules.get("django.conf"), "settings", None)
     if name is None and django is not None and django.configured and not django.USE_TZ:
         name = django.TIME_ZONE

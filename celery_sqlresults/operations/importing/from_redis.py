@@ -12,20 +12,32 @@ from celery.exceptions import ImproperlyConfigured
 from kombu.exceptions import DecodeError
 
 from ...encoding import Codec
-from .entries import BATCH, Entry, SourceGroup, SourceTask, in_utc
+from .entries import BATCH_ROWS, Entry, SourceGroup, SourceTask, in_utc
 
 SCHEMES = ("redis://", "rediss://", "sentinel://")
 
-_TIMEOUT = 30
+_SOCKET_TIMEOUT_SECONDS = 30
 # A meta's keys, with their names in a task's request.
 _REQUEST = {
-    **{name: name for name in ("args", "kwargs", "retries", "parent_id")},
-    **{"name": "task", "worker": "hostname", "group_id": "group"},
+    "name": "task",
+    "args": "args",
+    "kwargs": "kwargs",
+    "worker": "hostname",
+    "retries": "retries",
+    "parent_id": "parent_id",
+    "group_id": "group",
 }
-_KNOWN = {*_REQUEST, "queue", "task_id", "status", "result", "traceback", "children", "date_done"}
+# Celery stores a task's stamps beside these keys.
+_NOT_STAMPS = {
+    *_REQUEST,
+    *("queue", "task_id", "status", "result", "traceback", "children", "date_done"),
+    "stamped_headers",
+}
 
 
 class RedisSource:
+    """The keys under `prefix`, or else under the app's global_keyprefix."""
+
     def __init__(self, app: Celery, codec: Codec, url: str, prefix: str | None) -> None:
         self._codec = codec
         self._client = _client_for(app, url)
@@ -33,8 +45,8 @@ class RedisSource:
             prefix = (app.conf.result_backend_transport_options or {}).get("global_keyprefix")
         start = (prefix or "").encode()
         self._glob = re.sub(rb"[][*?\\]", rb"\\\g<0>", start) + b"*celery-task*"
-        # Celery's releases differ in when they add the underscore. An open chord's keys are
-        # its group's with .j, .t or .s added.
+        # Only some of Celery's releases put an underscore after the prefix. A group's key with
+        # .j, .t or .s added belongs to an open chord, and is left out.
         kinds = rb"celery-(?:task-meta-(?P<task>.+)|taskset-meta-(?P<group>.+)(?<!\.[jts]))"
         self._key = re.compile(re.escape(start) + (b"_?" if start else b"") + kinds, re.DOTALL)
 
@@ -44,7 +56,7 @@ class RedisSource:
         cursor = None
         while cursor != 0:
             try:
-                cursor, keys = self._client.scan(cursor or 0, self._glob, BATCH)
+                cursor, keys = self._client.scan(cursor or 0, self._glob, BATCH_ROWS)
                 found = [match for match in map(self._key.fullmatch, keys) if match]
                 payloads = self._client.mget([match[0] for match in found]) if found else []
             except RedisError as error:
@@ -65,9 +77,16 @@ class RedisSource:
         meta = self._decoded(payload)
         request = {name: meta.get(key) for key, name in _REQUEST.items()}
         request["delivery_info"] = {"routing_key": meta.get("queue")}
-        stamps = {key: meta[key] for key in meta if key not in (*_KNOWN, "stamped_headers")}
-        outcome = meta["status"], meta["result"], meta.get("traceback"), meta.get("children")
-        return SourceTask(*outcome, request, in_utc(meta.get("date_done")), stamps=stamps)
+        stamps = {key: meta[key] for key in meta if key not in _NOT_STAMPS}
+        return SourceTask(
+            state=meta["status"],
+            result=meta["result"],
+            traceback=meta.get("traceback"),
+            children=meta.get("children"),
+            request=request,
+            date=in_utc(meta.get("date_done")),
+            stamps=stamps,
+        )
 
     def _group(self, payload: bytes) -> SourceGroup:
         return SourceGroup(self._decoded(payload)["result"], None)
@@ -90,17 +109,19 @@ def _client_for(app: Celery, url: str) -> Any:
     """Celery's own, so that the URL and the app's Redis settings mean what they did."""
     if not find_spec("redis"):
         raise ImproperlyConfigured("Reading Redis takes its client: pip install 'celery[redis]'.")
-    unclear = ImproperlyConfigured(
+    unparsable = ImproperlyConfigured(
         "The source's URL cannot be parsed. It should look like redis://:password@host:6379/0, "
         "with any /, ? or # in the password written as %2F, %3F or %23."
     )
     if any(re.search(r"://[^/?#]*[/?#].*@", each) for each in url.split(";")):
-        raise unclear
+        raise unparsable
     backend_cls, url = by_url(url, app.loader)
     try:
         backend = backend_cls(app=app, url=url, serializer="json")
-    except ValueError as error:  # other messages than Celery's own on TLS may quote the URL
-        raise (ImproperlyConfigured(error) if "ssl_" in str(error) else unclear) from None
-    backend.connparams["decode_responses"] = False
-    backend.connparams["socket_timeout"] = backend.connparams.get("socket_timeout") or _TIMEOUT
+    except ValueError as error:
+        # Any message but Celery's own on TLS options may quote the URL, with its password.
+        raise (ImproperlyConfigured(error) if "ssl_" in str(error) else unparsable) from None
+    options = backend.connparams
+    options["decode_responses"] = False
+    options["socket_timeout"] = options.get("socket_timeout") or _SOCKET_TIMEOUT_SECONDS
     return backend.client

@@ -29,12 +29,16 @@ class Encoding(Protocol):
 
 
 class Converter:
+    """Encodes entries as this app is configured to. One with no date gets `undated`."""
+
     def __init__(
         self, app: Celery, settings: Settings, encoding: Encoding, undated: datetime
     ) -> None:
         self.details_lost = 0
         self._app = app
-        self._settings = dataclasses.replace(settings, extended=True)
+        # Keep whatever details the source has. They are not the task's message, though, and a
+        # retry must not take them for it.
+        self._settings = dataclasses.replace(settings, extended=True, keep_messages=False)
         self._encoding = encoding
         self._undated = undated
 
@@ -73,15 +77,15 @@ class Converter:
             "result": payload,
             "content_type": self._encoding.content_type,
             "checksum": checksum(state, payload),
-            "is_undated": date is None,
+            "is_undated": date is None,  # no column: it tells Target never to replace a row
             **dict.fromkeys(("date_done", "date_written", "date_described"), date or self._undated),
         }
 
     def _detail(self, _what: str, value: object) -> bytes | None:
+        if value is None:
+            return None
         try:
-            return (
-                None if value is None else cast(bytes, ensure_bytes(self._encoding.encode(value)))
-            )
-        except EncodeError:  # never at the cost of the result
+            return cast(bytes, ensure_bytes(self._encoding.encode(value)))
+        except EncodeError:  # the result is still worth copying without it
             self.details_lost += 1
             return None

@@ -13,13 +13,17 @@ from ...results.expiry import ANY_ZONE
 from ...results.store import ResultTable, Store
 
 Values = Mapping[str, object]
-_TELLS_AGE = ("status", "date_done", "date_written", "checksum")
+# They show how new a stored row is, and whether it has changed since it was read.
+_AGE_COLUMNS = ("status", "date_done", "date_written", "checksum")
 
 
 class Target:
+    """The task table or the group table, as the importer writes to it."""
+
     def __init__(self, store: Store, rows: ResultTable, model: type[Model]) -> None:
         self.ref = rows.ref
-        self._rows, self._dialect = rows, store.dialect
+        self._rows = rows
+        self._dialect = store.dialect
         # With the details' columns, which the table has even if this app does not fill them.
         self._table = table = rows.table.to_metadata(sa.MetaData())
         absent = store.layout.lacks(rows.ref.kind)
@@ -30,7 +34,7 @@ class Target:
         self._names = {column.key for column in table.c} - {"id"}
 
     def write(self, connection: sa.Connection, rows: Sequence[Values]) -> list[Values]:
-        """Returns those that were written. Another's insert of the same id makes it fail."""
+        """Returns the rows written. Raises IntegrityError if a worker inserts one meanwhile."""
         stored = self._stored(connection, [row[self._key.key] for row in rows])
         new = [row for row in rows if row[self._key.key] not in stored]
         if new:
@@ -44,25 +48,26 @@ class Target:
         ]
 
     def _stored(self, connection: sa.Connection, keys: list[object]) -> dict[object, Row]:
-        columns = [self._table.c[name] for name in _TELLS_AGE if name in self._names]
+        columns = [self._table.c[name] for name in _AGE_COLUMNS if name in self._names]
         query = sa.select(self._key, *columns).where(self._dialect.among(self._key, "ids"))
         found = connection.execute(query, {"ids": keys}).mappings()
         return {row[self._key.key]: cast(Row, dict(row)) for row in found}
 
     def _replace(self, connection: sa.Connection, old: Row, row: Values) -> bool:
+        """Overwrite a stored row, but only if it is surely older and not a SUCCESS."""
         date, done = cast(datetime, row["date_done"]), old["date_done"]
         # A row with no date is one that db+ is running.
         if row.get("is_undated") or done is None or old.get("status") == states.SUCCESS:
             return False
         if date <= (old.get("date_written") or done):
             return False
-        is_it = self._dialect.equals(self._key, row[self._key.key])
-        whole = connection.execute(sa.select(self._table).where(is_it)).mappings().first()
+        has_key = self._dialect.equals(self._key, row[self._key.key])
+        whole = connection.execute(sa.select(self._table).where(has_key)).mappings().first()
         is_ours = whole is not None and provenance(cast(Row, dict(whole)))[0] is not None
         if not is_ours and date <= done + ANY_ZONE:  # db+ may have stamped it in any zone
             return False
-        unchanged = [self._table.c[name] == old.get(name) for name in _TELLS_AGE if name in old]
+        unchanged = [self._table.c[name] == old.get(name) for name in _AGE_COLUMNS if name in old]
         changes = {name: value for name, value in row.items() if name in self._names}
         del changes[self._key.key]
-        update = sa.update(self._table).where(is_it, *unchanged).values(changes)
+        update = sa.update(self._table).where(has_key, *unchanged).values(changes)
         return connection.execute(update).rowcount > 0
