@@ -1,4 +1,8 @@
-"""A drop-in SQL result backend for Celery. Only the names in ``__all__`` are public."""
+"""A drop-in SQL result backend for Celery.
+
+The public names are those in ``__all__``, and ``celery_sqlresults.web.wsgi_app``. That one is not
+listed here because it needs the ``web`` extra, without which ``import *`` would fail.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -35,7 +39,7 @@ __all__ = [
     "wait",
 ]
 
-_HOMES = {
+_NAMES_BY_MODULE = {
     "backend": ("DatabaseBackend",),
     "errors": ("ReportedError", "SchemaError", "ValueTooLargeError"),
     "models": ("Task", "TaskExtended", "TaskSet"),
@@ -49,7 +53,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> object:
     # Lazy, because every `celery` command imports this package for its command-line plugin.
-    for home, names in _HOMES.items():
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
-            return getattr(import_module(f"{__name__}.{home}"), name)
+            return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

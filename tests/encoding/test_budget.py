@@ -123,7 +123,7 @@ def test_app_that_accepts_pickle_has_no_budget():
 def test_value_that_no_reader_would_inflate_is_stored_plain(monkeypatch):
     gzip, value = Codec(APP, "json", ["json"], "gzip"), [[]] * 100_000
     compressed = gzip.dumps(value)
-    monkeypatch.setattr(budget, "_MEMORY", 10**6)
+    monkeypatch.setattr(budget, "_BASE_MEMORY_BYTES", 10**6)
     with pytest.raises(DecodeError, match="inflates to far more"):
         JSON_ONLY.loads(compressed)
     assert not gzip.dumps(value).startswith(compression.MARKER)
