@@ -7,6 +7,9 @@ listed here because it needs the ``web`` extra, without which ``import *`` would
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+# They connect to Celery's signals, so that a worker started from Python is served from its start.
+from .worker import beat, signals  # noqa: F401
+
 if TYPE_CHECKING:
     from .backend import DatabaseBackend
     from .errors import ReportedError, SchemaError, ValueTooLargeError

@@ -44,7 +44,6 @@ def passive_backend(app: Celery) -> DatabaseBackend:
 
 def _connect_for_ddl(services: Services) -> Connection:
     database = services.database
-    # As the first statement, this also replaces a pooled connection that has died while idle.
     if services.retrier.run(lambda: database.run(database.dialect.admin.is_worker_node)):
         raise SchemaError(ONLY_ON_COORDINATOR)
     return services.retrier.run(database.engine.connect)

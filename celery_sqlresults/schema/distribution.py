@@ -149,8 +149,13 @@ class Distribution:
         for name in (names.adoption, names.version):
             table = quoted(names.schema, name)
             if not rows(_IS_REFERENCE_TABLE, name=table):
-                call = f"create_reference_table({_literal(table)})"
-                yield Step(_convert(names.schema, name, call), f"Copy {name} to every node.")
+                # An earlier release, connected to a worker node, made a table of its own there.
+                drop = _literal(f"DROP TABLE IF EXISTS {table}")
+                statements = [
+                    f"SELECT run_command_on_workers({drop})",
+                    *_convert(names.schema, name, f"create_reference_table({_literal(table)})"),
+                ]
+                yield Step(statements, f"Copy {name} to every node.")
         for ref in filter(self._may_use_sequence, names.refs):
             sequence = quoted(ref.schema, ref.sequence)
             if not rows(_IS_ON_EVERY_NODE, name=sequence):

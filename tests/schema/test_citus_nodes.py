@@ -99,7 +99,8 @@ def test_cluster_that_the_last_release_distributed_is_shared_afterwards(cluster,
     citus.distribute(cluster.url)
     assert [private_tables(node) for node in nodes] == [set(), set()]
     assert migration_sql(app_for(cluster.url), distribute=True) == ""
-    cluster.sql("DELETE FROM celery_taskmeta")  # its id came from the private sequence
+    assert app_for(unused.url).backend.get_result("old") == "released"
+    app_for(cluster.url).backend.forget("old")  # its id came from the node's private sequence
     store_through_each([cluster, *nodes], "new")
     run_released(STORE, unused.url, "beside")
     assert app_for(used.url).backend.get_result("beside") == "released"
@@ -149,7 +150,7 @@ def test_workers_on_different_nodes_go_on_without_the_coordinator(own_cluster, m
     assert len(fleet.noted("body")) == 18
     database = Database("postgresql", second.url)
     assert_ids_are_unique(database)
-    assert len(fleet.app.backend.search(state="SUCCESS", limit=100)) == 54
+    assert len(list(fleet.app.backend.search(state="SUCCESS", limit=100))) == 54
     assert app_for(second.url, result_expires=1e-6).backend.cleanup()["tasks"] == 54
 
 
