@@ -23,6 +23,7 @@ def run_demo(script, **environment):
     assert (printed.count("SUCCESS"), printed.count("FAILURE")) == (7, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installed_package_runs_from_another_folder(tmp_path, source):
     project, site, elsewhere = tmp_path / "project", tmp_path / "site", tmp_path / "elsewhere"

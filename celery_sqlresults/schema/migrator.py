@@ -109,6 +109,8 @@ class Migrator:
     def start_up(self) -> None:
         """Apply the light revisions, and record the heavy ones that have nothing to do."""
         create_tables = self._light[0]
+        up_to_widths = [script for script in self._heavy if script.revision <= WIDTHS]
+        later = [script for script in self._heavy if script.revision > WIDTHS]
         with self._locked(start_up=True):
             pending = self._pending_light()
             add_columns = [script for script in pending if script is not create_tables]
@@ -117,32 +119,34 @@ class Migrator:
                 self._runner.apply(create_tables)
             # Before the last light revision, since other processes trust the version table once
             # that is recorded, and would take new tables for narrow ones.
-            self._record_heavy([script for script in self._heavy if script.revision <= WIDTHS])
+            is_wide = self._record_heavy(up_to_widths)
             if is_new:
                 # Under the same lock, since one row would make light_0003's index a heavy change.
                 self._runner.apply(*add_columns, extra_columns=True)
-                self._record_heavy(self._heavy)
+                self._record_heavy(later)
         if not is_new:
             # A transaction of its own. It fails on a busy table, which must not undo the above,
             # and writers wait for it, so it must do nothing more.
             with self._locked(start_up=True, altering=True):
                 self._runner.apply(*add_columns, extra_columns=True)
-            with self._locked(start_up=True):
-                self._record_heavy(self._heavy)
+            if is_wide:
+                with self._locked(start_up=True):
+                    self._record_heavy(later)
         if pending:
             applied = ", ".join(script.revision for script in pending)
             logger.info("Applied %s to %s.", applied, self._names.task)
 
-    def _record_heavy(self, scripts: list[Script]) -> None:
-        """Make the version table list these revisions up to the first that has work to do."""
+    def _record_heavy(self, scripts: list[Script]) -> bool:
+        """Record these revisions up to the first that has work to do. True if none has."""
         for script in scripts:
             is_recorded = self._runner.is_recorded(script)
             if self.has_work(script):
                 if is_recorded:
                     self._runner.unrecord(script)
-                return
+                return False
             if not is_recorded:
-                self._runner.apply(script)
+                self._runner.record(script)
+        return True
 
     def migrate(self, announce: Announce) -> None:
         """Apply every pending revision, announcing each first."""

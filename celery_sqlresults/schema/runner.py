@@ -1,5 +1,6 @@
 """Alembic, pointed at migrations/ and at our own version table."""
 
+import functools
 import io
 import threading
 from collections.abc import Iterable, Sequence
@@ -19,6 +20,7 @@ from .layout import LayoutReader
 from .revisions import COLUMNS, TABLES
 
 
+@functools.cache
 def revisions() -> tuple[ScriptDirectory, list[Script]]:
     """Every revision, the light ones first."""
     package = Path(__file__).parents[1]
@@ -63,6 +65,14 @@ class Runner:
 
     def is_recorded(self, script: Script) -> bool:
         return _is_covered(script, self.heads())
+
+    def record(self, script: Script) -> None:
+        """Put a heavy revision that has nothing to do in the version table, without running it."""
+        number = self._version.c.version_num
+        earlier = number.startswith("heavy") & (number < script.revision)
+        connection = self._catalog.connection
+        connection.execute(sa.insert(self._version).values(version_num=script.revision))
+        connection.execute(sa.delete(self._version).where(earlier))
 
     def unrecord(self, script: Script) -> None:
         """Take a heavy revision, and those after it, out of the version table."""

@@ -36,6 +36,7 @@ def read_under_caps(*arguments):
 
 
 @capped
+@pytest.mark.slow
 def test_hostile_rows_are_refused_within_5_seconds_and_1_gb():
     outcomes = read_under_caps()
     assert [label for label, outcome in outcomes.items() if outcome == "opens"] == []
@@ -46,6 +47,7 @@ def test_hostile_rows_are_refused_within_5_seconds_and_1_gb():
 
 
 @capped
+@pytest.mark.slow
 def test_fuzzed_pickles_stay_within_5_seconds_and_1_gb():
     outcomes = list(read_under_caps("400", "1").values())
     assert outcomes.count("opens") > 40

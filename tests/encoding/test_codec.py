@@ -88,6 +88,7 @@ def test_unlabelled_json_opens_after_a_switch_to_msgpack():
     assert Codec(APP, "msgpack", ["msgpack", "json"]).loads(b'{"a": 1}') == {"a": 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_decompression_stops_at_the_limit(method, monkeypatch):
     payload = Codec(APP, "json", ["json"], method).dumps("a" * 2**25)

@@ -16,16 +16,30 @@ from tests.support.servers import wait_until
 pytestmark = pytest.mark.usefixtures("not_distributed")
 
 REAL = ("sqlite", "postgresql", "mariadb")
+# Between them these have each setting on and off. How the settings combine does not depend on
+# the database, so the other variants run on SQLite alone.
+OPPOSITE_VARIANTS = ("plain", "renamed-extended-pickle")
 
 
 @pytest.mark.core
 @pytest.mark.on(*REAL)
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("variant", OPPOSITE_VARIANTS)
 @pytest.mark.parametrize(
     "release",
     [pytest.param(each, marks=[pytest.mark.oldest] * (each == "5.5")) for each in RELEASES],
 )
 def test_celerys_tables_read_as_before(database, make_app, release, variant):
+    assert_read_as_before(database, make_app, release, variant)
+
+
+@pytest.mark.on("sqlite")
+@pytest.mark.parametrize("variant", [each for each in VARIANTS if each not in OPPOSITE_VARIANTS])
+@pytest.mark.parametrize("release", RELEASES)
+def test_other_variants_read_as_before(database, make_app, release, variant):
+    assert_read_as_before(database, make_app, release, variant)
+
+
+def assert_read_as_before(database, make_app, release, variant):
     before = load(database, release, variant)
     app = make_app(**VARIANTS[variant])
     assert read_back(app) == before
