@@ -29,7 +29,7 @@ from .support.servers import wait_until
 # A test gets these markers from the fixtures that it uses, and one for its kind of database.
 MARKED_BY_FIXTURES = {
     "worker": {"make_fleet", "shared_fleet"},
-    "server": {"private", "coordinator", "own_cluster"},
+    "server": {"private", "servers", "coordinator", "own_cluster", "browser"},
 }
 
 
@@ -47,8 +47,11 @@ def derived_markers(item):
         yield "core"
     if kind := kind_of(item):
         yield kind
+        on = item.get_closest_marker("on")
         if kind != "sqlite":
             yield "server"
+        elif on is None or "postgresql" in on.args:
+            yield "repeat"
 
 
 def kind_of(item):
