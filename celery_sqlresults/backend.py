@@ -112,8 +112,6 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         self._bound_for: object = None
         self._has_had_session = False
         time_limits.record_task_starts()
-        if settings.extended:
-            requests.note_start_times()
         # Left to first use on an event loop, and in a worker, which must outlast an outage.
         is_client = role() is Role.CLIENT and not signals.has_worker(app)
         if settings.create_tables_at_setup and is_client and not on_event_loop():

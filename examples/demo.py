@@ -28,10 +28,14 @@ def run_tasks():
 
 
 def browse(port):
-    from tasks import fetch
+    from tasks import count_stock, fetch, report, total
 
     group(fetch.s(page=n) for n in (1, 2, 3))().get(timeout=60, propagate=False)
-    print("\nThree fetch tasks have failed. They will succeed if you retry them.", flush=True)
+    counts = group(count_stock.s(warehouse) for warehouse in ("north", "south", "west"))
+    workflow = (counts | total.s() | report.s()).delay()
+    workflow.get(timeout=60, propagate=False)
+    print("\nThree fetch tasks have failed. They will succeed if you retry them.")
+    print("So has a workflow that ends in tasks.report. Open that task and resume it.", flush=True)
     server = subprocess.Popen([*CELERY, "sqlresults", "web", "--port", port])
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

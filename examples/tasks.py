@@ -33,11 +33,29 @@ def total(numbers):
     return sum(numbers)
 
 
+def is_first_run(task):
+    """Lets a task fail only once under each id, so that a retry has something to show."""
+    tried = Path(os.environ.get("DEMO_FOLDER", "."), f"tried-{task.request.id}")
+    if tried.exists():
+        return False
+    tried.touch()
+    return True
+
+
 @app.task(bind=True)
 def fetch(self, page):
-    """Fails the first time that each id runs, so that there is something to retry."""
-    tried = Path(os.environ.get("DEMO_FOLDER", "."), f"tried-{self.request.id}")
-    if not tried.exists():
-        tried.touch()
+    if is_first_run(self):
         raise ConnectionError(f"page {page} did not answer")
     return f"page {page}"
+
+
+@app.task(bind=True)
+def count_stock(self, warehouse):
+    if warehouse == "south" and is_first_run(self):
+        raise TimeoutError(f"the {warehouse} warehouse is slow today")
+    return 40
+
+
+@app.task
+def report(items):
+    return f"{items} items in stock"

@@ -211,6 +211,8 @@ class Ending:
 
     def _fail(self, chord_id: str, body: Signature, members: Members, error: ChordError) -> None:
         logger.error("Chord %s failed: %s", chord_id, error)
+        if self._failed_chords:
+            self._failed_chords.link(chord_id, body)
         # Celery copies a chord's errbacks to the chords in its header. Each is called only once.
         called = {digest for each in members.values() for digest in (each.errbacks or "").split()}
         linked = maybe_list(body.options.get("link_error")) or ()

@@ -17,7 +17,8 @@ leads to the members of a chord that has been resumed only in part.
 import hashlib
 from collections.abc import Collection
 from datetime import datetime, timedelta
-from typing import Any, NamedTuple
+from functools import partial
+from typing import cast
 
 import sqlalchemy as sa
 from celery import states
@@ -28,17 +29,22 @@ from ..models import FAILED_CHORD, utcnow
 from ..results import Hooks, Store
 from ..results.store import chunks
 from ..results.workflows import steps_of
+from .store import Chord
 
 _CHORD_ROW = "(chord)"
 _IDS_PER_STATEMENT = 500
 _FIRST_SWEEP_SECONDS = 1.0
 
 
-class ChordState(NamedTuple):
-    """A chord that is open, or that has failed and not yet expired."""
+class ChordState:
+    """The members of a chord that is open, or that has failed and not yet expired."""
 
-    has_failed: bool
-    members: dict[str, str | None]  # the state that each was counted with; None if it is awaited
+    def __init__(self, counted_states: dict[str, str | None]) -> None:
+        self.members = counted_states.keys()
+        self.awaited = [id for id, state in counted_states.items() if state is None]
+        self.failed = [
+            id for id, state in counted_states.items() if state in states.PROPAGATE_STATES
+        ]
 
 
 class FailedChords:
@@ -49,6 +55,19 @@ class FailedChords:
         self._hooks = hooks
         self._own = store.schema.own
 
+    def link(self, chord_id: str, body: Signature) -> None:
+        """Call before failing the body, so that whoever sees that failure can find the chord."""
+        self._store.database.run(partial(self._link, chord_id, body), transaction=True)
+
+    def _link(self, chord_id: str, body: Signature, connection: sa.Connection) -> None:
+        members, key = self._own.members, _key("failed", chord_id)
+        connection.execute(sa.delete(members).filter_by(chord_id=key))
+        row = {"task_id": _CHORD_ROW, "awaited_by": FAILED_CHORD, "errbacks": chord_id}
+        connection.execute(sa.insert(members).values(chord_id=key, date_done=utcnow(), **row))
+        if body_keys := {_key("body", step.id) for step in steps_of(body) if step.id}:
+            links = [{"chord_id": key, "task_id": each, "awaited_by": each} for each in body_keys]
+            connection.execute(sa.insert(members), links)
+
     def keep(self, chord_id: str, body: Signature, called_errbacks: str | None = None) -> None:
         """Close a chord whose body has been failed, in place of deleting it. Safe to repeat.
 
@@ -56,47 +75,36 @@ class FailedChords:
         again for one of these failures when only the others are resumed.
         """
         chords, members, key = self._own.chords, self._own.members, _key("failed", chord_id)
-        body_keys = {_key("body", step.id) for step in steps_of(body) if step.id}
+        update = sa.update(members).filter_by(chord_id=key)
 
         def move(connection: sa.Connection) -> None:
             if not self._lock(connection, chord_id):
                 return
             chord = connection.execute(sa.select(chords).filter_by(chord_id=chord_id)).one()
-            connection.execute(sa.delete(members).filter_by(chord_id=key))
+            self._link(chord_id, body, connection)
             self._copy_members(connection, chord_id, key)
-            if called_errbacks:
-                failed = members.c.status.in_(sorted(states.PROPAGATE_STATES))
-                mark = sa.update(members).where(members.c.chord_id == key, failed)
-                connection.execute(mark.values(errbacks=called_errbacks))
-            connection.execute(
-                sa.insert(members).values(
-                    chord_id=key,
-                    task_id=_CHORD_ROW,
-                    awaited_by=FAILED_CHORD,
-                    # The body's arguments may hold secrets, so a subclass's `encode` covers them.
-                    result=self._hooks.encode(json.dumps(chord._asdict()), states.SUCCESS),
-                    content_type=self._hooks.content_type,
-                    errbacks=chord_id,
-                    date_done=utcnow(),
-                )
-            )
-            if body_keys:
-                links = [{"chord_id": key, "task_id": k, "awaited_by": k} for k in body_keys]
-                connection.execute(sa.insert(members), links)
+            has_failed = members.c.status.in_(sorted(states.PROPAGATE_STATES))
+            connection.execute(update.where(has_failed).values(errbacks=called_errbacks))
+            # The body's arguments may hold secrets, so a subclass's `encode` covers them.
+            encoded = self._hooks.encode(json.dumps(chord._asdict()), states.SUCCESS)
+            kept = {"result": encoded, "content_type": self._hooks.content_type}
+            connection.execute(update.filter_by(task_id=_CHORD_ROW).values(kept))
             self._own.delete_chord(connection, chord_id)
 
         self._store.database.run(move, transaction=True)
 
-    def with_body(self, connection: sa.Connection, task_id: str) -> dict[str, datetime]:
-        """The ids of the chords whose failure kept this task from running, and when they failed."""
-        members = self._own.members.c
-        keys = sa.select(members.chord_id).filter_by(awaited_by=_key("body", task_id))
-        chord = sa.select(members.errbacks, members.date_done).filter_by(task_id=_CHORD_ROW)
-        return {
-            chord_id: date_failed
-            for key in connection.scalars(keys).all()
-            for chord_id, date_failed in connection.execute(chord.filter_by(chord_id=key))
-        }
+    def with_bodies(
+        self, connection: sa.Connection, task_ids: Collection[str]
+    ) -> dict[str, dict[str, datetime]]:
+        """By task: the chords whose failure kept it from running, and when each failed."""
+        members, by_key = self._own.members.c, {_key("body", id): id for id in task_ids}
+        links = sa.select(members.chord_id, members.task_id).where(members.awaited_by.in_(by_key))
+        chords = sa.select(members.errbacks, members.date_done).filter_by(task_id=_CHORD_ROW)
+        found: dict[str, dict[str, datetime]] = {}
+        for key, body_key in connection.execute(links).all():
+            for chord_id, date_failed in connection.execute(chords.filter_by(chord_id=key)):
+                found.setdefault(by_key[body_key], {})[chord_id] = date_failed
+        return found
 
     def state(self, connection: sa.Connection, chord_id: str) -> ChordState | None:
         """None if the chord has succeeded or expired, or if it failed and was not kept."""
@@ -109,9 +117,15 @@ class FailedChords:
         found: dict[str, dict[str, str | None]] = {chord_id: {}, key: {}}
         for row in connection.execute(query):
             found[row.chord_id][row.task_id] = row.status
-        if found[chord_id]:
-            return ChordState(False, found[chord_id])
-        return ChordState(True, found[key]) if found[key] else None
+        members_found = found[chord_id] or found[key]
+        return ChordState(members_found) if members_found else None
+
+    def row(self, connection: sa.Connection, chord_id: str) -> Chord | None:
+        """Its row in the chords table, as it is or as it was when the chord failed."""
+        query = sa.select(self._own.chords).filter_by(chord_id=chord_id)
+        if found := connection.execute(query).first():
+            return cast(Chord, found._asdict())
+        return self._kept_row(connection, _key("failed", chord_id))
 
     def reopen(self, connection: sa.Connection, chord_id: str, awaited: Collection[str]) -> bool:
         """Have a chord, failed or still open, wait for these members again. In a transaction.
@@ -120,10 +134,12 @@ class FailedChords:
         """
         chords, members, key = self._own.chords, self._own.members, _key("failed", chord_id)
         now = utcnow()
-        # An update locks it, so that of two who resume it at once the second finds it open.
         update_kept = sa.update(members).filter_by(chord_id=key, task_id=_CHORD_ROW)
-        connection.execute(update_kept.values(awaited_by=FAILED_CHORD))
-        if self._lock(connection, chord_id):
+        if not (is_open := self._lock(connection, chord_id)):
+            # This locks the kept row, so of two who resume it at once the second finds it open.
+            connection.execute(update_kept.values(awaited_by=FAILED_CHORD))
+            is_open = self._lock(connection, chord_id)
+        if is_open:
             claim = sa.select(chords.c.claim).filter_by(chord_id=chord_id)
             if connection.scalar(claim) is not None:
                 return False
@@ -151,11 +167,11 @@ class FailedChords:
         update = sa.update(chords).filter_by(chord_id=chord_id).values(claim=chords.c.claim)
         return connection.execute(update).rowcount > 0
 
-    def _kept_row(self, connection: sa.Connection, key: str) -> dict[str, Any] | None:
+    def _kept_row(self, connection: sa.Connection, key: str) -> Chord | None:
         query = sa.select(self._own.members).filter_by(chord_id=key, task_id=_CHORD_ROW)
         if (kept := connection.execute(query).first()) is None or kept.result is None:
             return None
-        return dict(json.loads(self._hooks.decode(kept.result, kept.content_type)))
+        return cast(Chord, json.loads(self._hooks.decode(kept.result, kept.content_type)))
 
     def _copy_members(self, connection: sa.Connection, source: str, target: str) -> None:
         """Within the server, however large their results. Citus cannot update a row's key."""

@@ -13,6 +13,7 @@ from .command import as_json, command, filter_options, filters_from
 @command("retry")
 @click.argument("ids", nargs=-1, metavar="[ID]...")
 @filter_options
+@click.option("--resume", is_flag=True, help="Carry on each task's chain, chord and callbacks.")
 @click.option("--limit", type=click.IntRange(0), default=0, help="Only the newest so many.")
 @click.option("--yes", "-y", is_flag=True, help="Send all that match without asking.")
 @click.option("--dry-run", is_flag=True, help="Count, and send nothing.")
@@ -20,18 +21,23 @@ from .command import as_json, command, filter_options, filters_from
 def retry(
     services: Services,
     ids: tuple[str, ...],
+    resume: bool,
     limit: int,
     yes: bool,
     dry_run: bool,
     as_json: bool,
     **options: str | tuple[str, ...] | None,
 ) -> None:
-    """Send failed or revoked tasks again, under the same ids."""
+    """Send failed or revoked tasks again, under the same ids.
+
+    With --resume, the id of a chain's last step or of a chord's body stands for the failures
+    that caused its own.
+    """
     filters = filters_from(options)
     if bool(ids) == bool(filters.given()):
         raise click.UsageError("Give either ids or filters, such as --state failure --since 2h.")
-    job = Retry(services, [whole_id(services, id) for id in ids] or filters, limit=limit or None)
-    services.app.loader.import_default_modules()  # for the options on the tasks' decorators
+    which = [whole_id(services, id) for id in ids] or filters
+    job = Retry(services, which, limit=limit or None, resume=resume)
     with output.progress("Counting"):
         report = job.plan()
     if report.count and (not as_json or output.is_watched()):

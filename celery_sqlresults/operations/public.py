@@ -1,11 +1,10 @@
 """The commands as functions of an app. Their answers are what the commands print with --json."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from celery import Celery
 
-from ..results.filters import Filters
+from ..results.filters import Arguments, Filters, Time
 from . import groups, reports
 from .access import services_for
 from .health import findings
@@ -19,13 +18,33 @@ def retry(
     *,
     dry_run: bool = False,
     limit: int | None = None,
-    **filters: Any,
+    resume: bool = False,
+    state: str | Iterable[str] | None = None,
+    since: Time | None = None,
+    until: Time | None = None,
+    name: str | None = None,
+    worker: str | None = None,
+    queue: str | None = None,
+    error: str | type[BaseException] | None = None,
+    arg: Arguments | None = None,
 ) -> Report:
-    """Send failed or revoked tasks again: by their ids, or by `search`'s filters."""
-    wanted = Filters.of(**filters)
+    """Send failed or revoked tasks again: by their ids, or by `search`'s filters.
+
+    Each runs alone, unless `resume` has its chain, its chord and its callbacks go on from it.
+    """
+    wanted = Filters.of(
+        state=state,
+        since=since,
+        until=until,
+        name=name,
+        worker=worker,
+        queue=queue,
+        error=error,
+        arg=arg,
+    )
     if (ids is not None) == bool(wanted.given()):
         raise ValueError("Give either ids or filters, such as state='FAILURE'.")
-    job = Retry(services_for(app), wanted if ids is None else ids, limit=limit)
+    job = Retry(services_for(app), wanted if ids is None else ids, limit=limit, resume=resume)
     return (job.plan() if dry_run else job.run()).as_dict(dry_run)
 
 

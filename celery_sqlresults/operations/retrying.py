@@ -1,66 +1,142 @@
-"""Sending failed and revoked tasks again, under their own ids."""
+"""Choosing the failed and revoked tasks to send again, and reporting on them."""
 
 import dataclasses
 import itertools
+import math
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from datetime import datetime
-from typing import cast
+from functools import cached_property
 
-import sqlalchemy as sa
-from celery import Celery, states
-from celery.exceptions import ImproperlyConfigured, QueueNotFound
-from kombu import Producer
-from kombu.exceptions import EncodeError
+from celery import states
+from celery.exceptions import ImproperlyConfigured
 
-from ..encoding.metas import Row, checksum
+from ..encoding import Row
 from ..models import utcnow
-from ..results.filters import Filters, fits
+from ..results.filters import Filters
+from ..runtime import now
 from ..services import Services
 from .access import search_of, writable
-from .tasks import RETRYABLE, is_an_id, why_not_retryable
+from .calls import Refusal
+from .resuming import FailedTask, Workflows
+from .sending import CHANGED, Job, Sender
+from .tasks import NEVER_SENT, RETRYABLE, is_an_id, why_not_retryable
 
 _BATCH = 100
-_DECIDING = ("date_written", "args_masked", "retries")
+_WORKER_REPLY_SECONDS = 1.0
+_MOST_NAMES = 10
+
 _NOT_RESTORED = (
-    "Only a task's name, arguments and queue are restored. The rest of its chain, its chord, "
-    "callbacks, errbacks, stamps and the options of its call are not, and do not run."
+    "Of a task whose message was not kept, only the name, arguments and queue are restored. The "
+    "rest of its chain, its chord, callbacks, errbacks, stamps and the options of its call are "
+    "not, and do not run."
 )
 _REMEMBERED = (
     "Workers remember a revoked id for three hours, or until all have restarted, and revoke it "
     "again if it comes sooner."
 )
-_CHANGED = "it changed after this retry was asked for"
 
 
 @dataclasses.dataclass
 class RetryReport:
-    """How many tasks were or would be sent, and how many not, by the reason."""
+    """How many tasks were or would be sent, what follows them, and why others are not sent."""
 
     count: int = 0
     skipped: Counter[str] = dataclasses.field(default_factory=Counter)
-    warnings: list[str] = dataclasses.field(default_factory=lambda: [_NOT_RESTORED])
+    revoked: int = 0  # of `count`, as are the next three
+    without_message: int = 0
+    left_behind: int = 0  # sent alone, though other steps wait on them
+    succeeded_alone: int = 0  # not run again: only what follows them is sent
+    is_resuming: bool = False
+    is_complete: bool = False  # False while there may be more, as when the time ran out
+    # By id, so that a step or a chord that several tasks share counts once.
+    _later_steps: dict[object, str] = dataclasses.field(default_factory=dict)
+    _errbacks_called: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    _failed_members: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    _resumed: set[str] = dataclasses.field(default_factory=set)
+
+    @property
+    def follows(self) -> Counter[str]:
+        """The later steps that will run, by name."""
+        return Counter(self._later_steps.values())
+
+    @property
+    def errbacks_called(self) -> Counter[str]:
+        return Counter(itertools.chain.from_iterable(self._errbacks_called.values()))
+
+    @property
+    def warnings(self) -> list[str]:
+        """What to tell the operator before anything is sent."""
+        still_failed = len(set().union(*self._failed_members.values()) - self._resumed)
+        sentences = (
+            (self.follows, f"These will follow: {_listed(self.follows)}."),
+            (
+                self.errbacks_called,
+                f"The failure has already called these errbacks: {_listed(self.errbacks_called)}.",
+            ),
+            (
+                still_failed,
+                f"A chord has other failed members ({still_failed:,}). Its body fails again "
+                "until they are resumed too.",
+            ),
+            (
+                self.succeeded_alone,
+                f"{self.succeeded_alone:,} succeeded when retried alone, and will not run again.",
+            ),
+            (
+                self.left_behind,
+                f"This leaves a workflow behind for {self.left_behind:,} of the tasks: the rest of "
+                "its chain, its chord and its callbacks run only if you resume it (--resume).",
+            ),
+            (self.without_message, _NOT_RESTORED),
+            (self.revoked, f"{self.revoked:,} of the tasks had been revoked, and had not failed."),
+            (self.revoked and not self.is_resuming, _REMEMBERED),
+        )
+        return [sentence for applies, sentence in sentences if applies]
 
     def as_dict(self, dry_run: bool) -> dict[str, object]:
-        skipped = dict(self.skipped)
         return {
             "sent": self.count,
-            "skipped": skipped,
+            "skipped": dict(self.skipped),
+            "revoked": self.revoked,
+            "left_behind": self.left_behind,
+            "follows": dict(self.follows),
+            "errbacks_called": dict(self.errbacks_called),
             "warnings": self.warnings,
             "dry_run": dry_run,
         }
 
-    def note(self, row: Row, reason: str | None) -> None:
-        if reason:
-            self.skipped[reason] += 1
+    def note(self, job: Job) -> None:
+        if job.refusal:
+            self.skipped[job.refusal] += 1
             return
+        call = job.task.call
         self.count += 1
-        if row["status"] == states.REVOKED and _REMEMBERED not in self.warnings:
-            self.warnings.append(_REMEMBERED)
+        self.revoked += job.task.state == states.REVOKED
+        self.succeeded_alone += job.task.state == states.SUCCESS
+        self.without_message += not (call or job.resumption)
+        if job.resumption is None:
+            self.left_behind += bool(call and call.later_steps)
+            return
+        for place, step in enumerate(job.resumption.later_steps):
+            if step.name:
+                self._later_steps[step.id or (job.task.id, place)] = step.name
+        self._errbacks_called |= job.resumption.errbacks_called
+        self._failed_members |= job.resumption.failed_members
+        self._resumed |= {job.task.id, *job.later_ids}
+
+
+def _listed(names: Counter[str]) -> str:
+    shown = itertools.islice(names.items(), _MOST_NAMES)
+    words = [name if count == 1 else f"{name} ({count:,} times)" for name, count in shown]
+    return ", ".join(words) + ", and more" * (len(names) > _MOST_NAMES)
 
 
 class Retry:
-    """Leaves alone any task that was written after `as_of`, such as by another retry."""
+    """One request to send tasks again, under their own ids: alone, or to `resume` their workflows.
+
+    It leaves alone any task that was written after `as_of`, such as by another retry.
+    """
 
     def __init__(
         self,
@@ -68,6 +144,8 @@ class Retry:
         which: Filters | Iterable[str],
         as_of: datetime | None = None,
         limit: int | None = None,
+        *,
+        resume: bool = False,
     ) -> None:
         conf = services.app.conf
         if not services.settings.extended:
@@ -79,143 +157,156 @@ class Retry:
             raise ImproperlyConfigured(
                 "Sending tasks again takes an app with a broker_url, and without task_always_eager."
             )
+        writable(services)
         self.as_of = as_of or utcnow()
-        self._services, self._limit = services, limit
-        self._table = writable(services).tasks.table
-        self._search = search_of(services)
+        self._services = services
+        self._limit = limit
+        self._resume = resume
         self.filters: Filters | None = None
         self._ids: list[str] = []
         if isinstance(which, Filters):
             self.filters = dataclasses.replace(which, state=which.state or tuple(sorted(RETRYABLE)))
         else:
             self._ids = list(dict.fromkeys(map(str, [which] if isinstance(which, str) else which)))
+        # For the options on the tasks' decorators, and the classes in pickled messages.
+        services.app.loader.import_default_modules()
 
-    def plan(self) -> RetryReport:
-        """What `run` would do. It reads no arguments, so `run` may yet skip an unreadable one."""
-        report = RetryReport()
-        for row in self._candidates():
-            report.note(row, self._reason(row))
+    def plan(self, seconds: float = math.inf) -> RetryReport:
+        """What `run` would do, as far as can be counted in about that time."""
+        report, stop_at = RetryReport(is_resuming=self._resume), now() + seconds
+        for jobs in self._batches(report):
+            for job in jobs:
+                report.note(job)
+            if now() > stop_at:
+                return report
+        report.is_complete = True
         return report
 
     def run(self) -> RetryReport:
         return deque(self.sending(), maxlen=1)[0]
 
-    def sending(self) -> Iterator[RetryReport]:
-        """Send them, giving the running totals at the start and after each batch."""
-        report, app = RetryReport(), self._services.app
+    def sending(self, seconds: float = math.inf) -> Iterator[RetryReport]:
+        """Send them for about that long, giving the running totals now and then."""
+        report, stop_at = RetryReport(is_resuming=self._resume), now() + seconds
         yield report
-        rows = self._candidates()
+        app = self._services.app
         app.backend  # noqa: B018 - sending builds it, which must not wait for our own locks
         with app.producer_or_acquire() as producer:
-            while batch := list(itertools.islice(rows, _BATCH)):
-                ids = []
-                for row in batch:
-                    if reason := self._reason(row):
-                        report.note(row, reason)
-                    else:
-                        ids.append(row["task_id"])
-                if ids:
-                    producer.connection.ensure_connection(max_retries=2, interval_start=0.2)
-                    self._send_batch(ids, producer, report)
-                yield report
+            sender = Sender(self._services, producer)
+            for jobs in self._batches(report):
+                try:
+                    for _ in sender.send(jobs):
+                        jobs = _note_finished(jobs, report)
+                        if jobs and now() > stop_at:
+                            return
+                        yield report
+                finally:
+                    _note_finished(jobs, report)
+                if now() > stop_at:
+                    return
+        report.is_complete = True
+        yield report
 
     def _candidates(self) -> Iterator[Row]:
+        """Without their values, which only those that have failed need."""
+        search = search_of(self._services)
         if self.filters:
-            hits = self._search.hits(self.filters, first=1000, only=_DECIDING)
+            hits = search.hits(self.filters, first=1000, only=())
             yield from (hit.row for hit in itertools.islice(hits, self._limit))
         for id in self._ids[: self._limit]:
-            hit = self._search.by_id(id, largest=0) if is_an_id(id) else None
-            yield hit.row if hit else {"task_id": id}
+            yield {"task_id": id}
 
-    def _reason(self, row: Row) -> str | None:
-        if "status" not in row:
-            return "no task has that id"
-        written = row.get("date_written")
-        reason = "its row cannot be read" if row.get("damaged") else why_not_retryable(row)
-        return reason or (_CHANGED if written and written > self.as_of else None)
+    def _batches(self, report: RetryReport) -> Iterator[list[Job]]:
+        candidates = self._candidates()
+        planned: set[str] = set()
+        following: set[str] = set()
+        while rows := list(itertools.islice(candidates, _BATCH)):
+            workflows, jobs = Workflows(self._services), []
+            ids = [row["task_id"] for row in rows if not row.get("damaged")]
+            tasks = workflows.tasks(list(filter(is_an_id, ids)))
+            if damaged := len(rows) - len(ids):
+                report.skipped["its row cannot be read"] += damaged
+            if impossible := len(ids) - len(tasks):
+                report.skipped["no task has that id"] += impossible
+            refused = []
+            for task in tasks:
+                try:
+                    new = [j for j in self._jobs_for(task, workflows) if j.task.id not in planned]
+                except Refusal as refusal:
+                    refused.append(Job(task, refusal=str(refusal)))
+                    continue
+                planned.update(job.task.id for job in new)
+                following.update(id for job in new for id in job.later_ids)
+                jobs += new
+            # A task that an earlier job has sent or reset is in no state to be sent, and need not.
+            yield jobs + [
+                j for j in refused if not (j.task.id in planned or j.task.id in following)
+            ]
 
-    def _send_batch(self, ids: list[str], producer: Producer, report: RetryReport) -> None:
-        """The rows are locked from before they are read until they are marked as sent.
+    def _jobs_for(self, task: FailedTask, workflows: Workflows) -> list[Job]:
+        """One for the task itself or, for a step that was never sent, one for each cause."""
+        if not (self._resume and task.was_never_sent):
+            return [self._job_for(task, workflows)]
+        causes = [each for each in workflows.causes(task) if _is_to_resume(each)]
+        if not causes:
+            return [self._checked(Job(task, workflows.resumption_from_chord(task)))]
+        return [self._job_for(each, workflows) for each in causes]
 
-        So a second retry waits and then finds nothing to do, a worker's write comes after ours,
-        and if this process dies each row is left as it was.
-        """
-        table, dialect = self._table, self._services.database.dialect
-        among = dialect.among(table.c.task_id, "ids")
-        is_retryable = table.c.status.in_(sorted(RETRYABLE))
-        columns = [column for column in table.c if column.key not in ("traceback", "children")]
-        sent: set[str] = set()  # outlives the transaction, which may be tried again
+    def _job_for(self, task: FailedTask, workflows: Workflows) -> Job:
+        call = task.call
+        if task.state is None:
+            raise Refusal("no task has that id")
+        if task.row.get("damaged"):
+            raise Refusal("its row cannot be read")
+        goes_on = self._resume and call and call.later_steps and task.state == states.SUCCESS
+        if task.state not in RETRYABLE and not goes_on:
+            raise Refusal(f"its state is {task.state}")
+        if task.was_never_sent:
+            raise Refusal(NEVER_SENT)
+        if reason := task.unreadable or (None if call else why_not_retryable(task.row)):
+            raise Refusal(reason)
+        if call:
+            call.route()  # refuses one that leads nowhere
+        resumption = workflows.resumption(task, call) if call and self._resume else None
+        return self._checked(Job(task, resumption))
 
-        def send(connection: sa.Connection) -> BaseException | None:
-            lock = sa.update(table).where(among, is_retryable).values(status=table.c.status)
-            connection.execute(lock, {"ids": ids})
-            select = sa.select(*columns).where(among)
-            trouble = None
-            try:
-                for values in connection.execute(select, {"ids": ids}).all():
-                    row = cast(
-                        Row, {c.key: value for c, value in zip(columns, values, strict=True)}
-                    )
-                    if row["task_id"] in set(ids) - sent:
-                        report.note(row, reason := self._reason(row) or self._send(row, producer))
-                        sent.update(() if reason else [row["task_id"]])
-            except sa.exc.DBAPIError:
-                raise
-            except BaseException as error:  # those that were sent must still be marked
-                trouble = error
-            mark = sa.update(table).where(among, is_retryable).values(_pending())
-            connection.execute(mark, {"ids": sorted(sent)})
-            return trouble
-
-        run = self._services.database.run
-        if trouble := self._services.retrier.run(lambda: run(send, transaction=True)):
-            raise trouble
-
-    def _send(self, row: Row, producer: Producer) -> str | None:
-        """Returns why not, if it could not be sent."""
-        app, name = self._services.app, str(row["name"])
-        args, kwargs, argsrepr, kwargsrepr = (
-            None if payload is None else self._search.decoded(row, cast(bytes, payload))
-            for payload in map(row.get, ("args", "kwargs", "args_masked", "kwargs_masked"))
-        )
-        if not (isinstance(args, list | tuple) and isinstance(kwargs, dict)):
-            return "its arguments were not stored, or cannot be read"
-        # The registered task, if there is one, adds its own serializer, priority and limits.
-        signature = app.signature(name, args, kwargs)
-        try:
-            signature.apply_async(
-                task_id=row["task_id"],
-                parent_id=row.get("parent_id"),
-                argsrepr=argsrepr,
-                kwargsrepr=kwargsrepr,
-                producer=producer,
-                ignore_result=False,
-                add_to_parent=False,
-                **_destination(app, name, row.get("queue"), args, kwargs),
+    def _checked(self, job: Job) -> Job:
+        if (written := job.task.row.get("date_written")) and written > self.as_of:
+            job.refusal = CHANGED
+        elif self._resume and not self._revoked_ids.isdisjoint({job.task.id, *job.later_ids}):
+            raise Refusal(
+                "workers still hold it or a later step as revoked, which they do for three "
+                "hours or until all have restarted"
             )
-        except (TypeError, EncodeError):
-            return "its arguments no longer fit the task or its serializer"
-        except QueueNotFound:
-            return "its queue is not in task_queues"
-        return None
+        return job
+
+    @cached_property
+    def _revoked_ids(self) -> set[str]:
+        """Asked of the workers. Where the broker cannot broadcast, none can have been revoked."""
+        app = self._services.app
+        with app.connection_for_write() as connection:
+            can_broadcast = connection.supports_exchange_type("fanout")
+            if not (can_broadcast and app.conf.worker_enable_remote_control):
+                return set()
+            connection.ensure_connection(max_retries=2, interval_start=0.2)
+            inspect = app.control.inspect(timeout=_WORKER_REPLY_SECONDS, connection=connection)
+            return {id for ids in (inspect.revoked() or {}).values() for id in ids}
 
 
-def _pending() -> dict[str, object]:
-    outcome = {"status": states.PENDING, "result": None, "traceback": None}
-    dates = dict.fromkeys(("date_done", "date_written"), utcnow())
-    return {**outcome, **dates, "checksum": checksum(states.PENDING, None)}
+def _is_to_resume(cause: FailedTask) -> bool:
+    """False if it has been resumed already. Raises Refusal if it cannot be."""
+    if cause.state is None:
+        raise Refusal("the failure that caused its own has expired, or was never stored")
+    if cause.state in RETRYABLE and not (cause.call or cause.unreadable):
+        raise Refusal("the task whose failure caused its own has no message to resume from")
+    if cause.call and cause.state not in states.READY_STATES:
+        raise Refusal("the task whose failure caused its own is being retried alone: wait for it")
+    return bool(cause.call) or cause.state in RETRYABLE
 
 
-def _destination(
-    app: Celery, name: str, key: str | None, args: object, kwargs: object
-) -> dict[str, str]:
-    """What is stored as the queue is the routing key, which as a rule is the queue's name."""
-    if key is None:
-        return {}
-    if key not in app.amqp.queues:
-        if app.amqp.router.route({}, name, args, kwargs).get("routing_key") == key:
-            return {}
-        for queue in app.amqp.queues.values():
-            if fits(str(queue.routing_key).replace("#", "*"), key):
-                return {"queue": queue.name, "routing_key": key}
-    return {"queue": key}
+def _note_finished(jobs: list[Job], report: RetryReport) -> list[Job]:
+    """Returns the others."""
+    for job in jobs:
+        if job.is_sent or job.refusal:
+            report.note(job)
+    return [job for job in jobs if not (job.is_sent or job.refusal)]

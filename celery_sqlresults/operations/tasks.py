@@ -19,6 +19,7 @@ from .access import meta_reader, search_of, writable
 from .values import brief, check_finite, cut
 
 RETRYABLE = frozenset((states.FAILURE, states.REVOKED))
+NEVER_SENT = "it was never sent: resume it, or retry what came before it"
 
 
 @dataclass(frozen=True)
@@ -146,13 +147,15 @@ def why_empty(services: Services, filters: Filters) -> str:
 def why_not_retryable(row: Row) -> str | None:
     if row["status"] not in RETRYABLE:
         return f"its state is {row['status']}"
+    if not row.get("name") and row.get("exc_type") == "ChordError":
+        return "it was never sent, and its chord has expired or was not kept when it failed"
     if not row.get("name"):
         return "its name and arguments were not stored"
     if row.get("args_masked") and row.get("retries") is None:
         return "it was imported with only a description of its arguments"
     # Celery also fails the later steps of a chain, whose first argument never came to be.
     if not (row.get("worker") or row.get("queue")):
-        return "it was never sent: retry what came before it"
+        return NEVER_SENT
     return None
 
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from celery import Celery, Task, signals, states
+from celery import Celery, Task, states
 from celery.app.task import Context
 from celery.utils.objects import Bunch
 from celery.utils.saferepr import saferepr
@@ -15,12 +15,12 @@ from ..config import Settings, values
 from ..encoding import digests
 from ..encoding.codec import storable_text
 from ..models import utcnow
+from ..runtime import celery_internals, time_limits
 from . import messages
 
 logger = logging.getLogger(__name__)
 
-STARTED_AT = "_sqlresults_started"
-_LONGEST_MASK = 4096
+_MAX_MASK_CHARACTERS = 4096
 # What a message's serializer may change in a repr: tuples become lists, and keys strings.
 _PUNCTUATION = str.maketrans("", "", "()[],'\"\\ ")
 
@@ -87,11 +87,11 @@ def own_lifetime(task: Task | None) -> int | None:
 
 def _expiry(app: Celery, request: Context | None) -> dict[str, object]:
     name = getattr(request, "task", None)
-    task = app._tasks.get(name) if isinstance(name, str) else None  # `tasks` would finalize it
+    task = celery_internals.registered_task(app, name) if isinstance(name, str) else None
     try:
         seconds = own_lifetime(task) if hasattr(task, "result_expires") else None
     except ValueError as error:
-        _complain_once(str(error))
+        _log_bad_expiry_once(str(error))
         seconds = 0
     # A task that replaces another has its id, and must not inherit its expiry.
     if seconds is not None or getattr(request, "replaced_task_nesting", None):
@@ -100,7 +100,7 @@ def _expiry(app: Celery, request: Context | None) -> dict[str, object]:
 
 
 @functools.cache
-def _complain_once(message: str) -> None:
+def _log_bad_expiry_once(message: str) -> None:
     logger.error("%s Its results are kept for ever.", message)
 
 
@@ -114,7 +114,7 @@ def _masks(app: Celery, request: Context | None, encode: EncodeDetail) -> dict[s
         given, value = getattr(request, f"{name}repr", None), getattr(request, name, None)
         longest = getattr(app.amqp, f"{name}repr_maxsize")
         if given is not None and value and not _is_plain_repr(str(given), value, longest):
-            masks[f"{name}_masked"] = encode(f"{name}repr", str(given)[:_LONGEST_MASK])
+            masks[f"{name}_masked"] = encode(f"{name}repr", str(given)[:_MAX_MASK_CHARACTERS])
     return masks
 
 
@@ -145,16 +145,6 @@ def _details(request: Context | None, encode: EncodeDetail) -> dict[str, object]
         ),
         "parent_id": storable_text(get("parent_id")),
         "group_id": storable_text(get("group")),
-        "date_started": get(STARTED_AT),
+        "date_started": time_limits.started_at(request),
     }
     return {name: value for name, value in columns.items() if value is not None}
-
-
-@functools.cache
-def note_start_times() -> None:
-    """So that a run's start is known without a write of its own."""
-    signals.task_prerun.connect(_on_prerun)
-
-
-def _on_prerun(task: Task, **_: object) -> None:
-    setattr(task.request, STARTED_AT, utcnow())

@@ -2,6 +2,7 @@
 
 from flask import abort, request
 
+from ..config import values
 from ..encoding.codec import checked_key
 from ..operations import Filters
 
@@ -19,6 +20,13 @@ def typed_filters() -> Typed:
 def filters(typed: Typed) -> Filters:
     single = {name: ",".join(values) for name, values in typed.items() if name != "arg"}
     return Filters.read(arg=typed.get("arg", []), **single)
+
+
+def wants_resume() -> bool:
+    try:
+        return values.flag(request.args.get("resume", "").strip() or False)
+    except ValueError as error:
+        abort(400, f"resume is {request.args['resume']!r}, but {error}.")
 
 
 def checked_id(id: str) -> str:

@@ -56,9 +56,11 @@ def test_worker_runs_it_again_and_masks_stay(database, make_fleet):
     wait_until(lambda: secret.failed() and plain.ready() and chain.failed(), "the tasks to end")
     assert objects(app, f"show {plain.id}")[0]["args"] == [[1, {"2": "it's"}, "x" * 5000]]
     assert "never sent" in run(app, f"retry {chain.id}", status=1)
+    answer = run(app, f"retry {chain.parent.id}")
+    assert answer.index("rest of its chain") < answer.index("Sent 1 task.")
     ledger.rmdir()
     answer = run(app, f"retry {secret.id[:8]}")
-    assert answer.index("rest of its chain") < answer.index("Sent 1 task.")
+    assert answer == "Sent 1 task.\n"
     assert app.AsyncResult(secret.id).get(timeout=30) == "hunter2"
     assert fleet.noted("hunter3") == ["hunter2"]
     database.sql("UPDATE celery_taskmeta SET result = NULL")

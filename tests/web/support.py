@@ -16,7 +16,7 @@ from celery.app.task import Context
 from prometheus_client.parser import text_string_to_metric_families
 
 from celery_sqlresults.models import utcnow
-from celery_sqlresults.results.requests import STARTED_AT
+from celery_sqlresults.runtime import time_limits
 from celery_sqlresults.web import wsgi_app
 
 from ..support.fleet import ROOT
@@ -25,7 +25,7 @@ from ..support.servers import wait_until
 
 def store(app, id=None, result=None, *, state=None, name="echo", seconds=1, traceback=None, **more):
     id = id or str(uuid.uuid4())
-    started = {STARTED_AT: utcnow() - timedelta(seconds=seconds)}
+    started = {time_limits._STARTED: (0, utcnow() - timedelta(seconds=seconds))}
     request = {"id": id, "task": name, "args": [1], "kwargs": {}, "hostname": "celery@here"}
     request = Context(request | {"delivery_info": {"routing_key": "celery"}} | started | more)
     state = state or ("FAILURE" if isinstance(result, Exception) else "SUCCESS")

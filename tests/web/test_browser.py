@@ -18,7 +18,7 @@ def browser(tmp_path_factory):
         yield browser
 
 
-def test_find_a_failure_read_it_retry_it_and_see_it_succeed(browser):
+def test_find_failures_retry_them_resume_a_workflow_and_see_them_succeed(browser):
     def text():
         return " ".join(browser.execute_script("return document.body?.innerText ?? ''").split())
 
@@ -42,7 +42,7 @@ def test_find_a_failure_read_it_retry_it_and_see_it_succeed(browser):
     with serving({"args": demo, "text": True}) as url:
         resize(browser, 375, 700)
         browser.get(url)
-        reload_until("Succeeded 7 Failed 4")
+        reload_until("Succeeded 9 Failed 7")
         press(link("tasks.fetch"), "did not answer")
         press(link("tasks.fetch"), "raise ConnectionError(")
         press(browser.find_element(By.LINK_TEXT, "Retry"), "Retry 1 task?")
@@ -59,5 +59,17 @@ def test_find_a_failure_read_it_retry_it_and_see_it_succeed(browser):
         press(button("Retry the ticked"), "Retry 2 tasks?")
         press(button("Retry 2 tasks"), "Sent 2 tasks again")
         browser.get(url)
-        reload_until("Succeeded 10 Failed 1")
+        reload_until("Succeeded 12 Failed 4")
+
+        browser.get(f"{url}/tasks?name=tasks.count_stock&state=failed")
+        press(link("tasks.count_stock"), "Steps that wait on it")
+        press(link("tasks.report"), "Never sent, because of 1 failure")
+        press(
+            browser.find_element(By.LINK_TEXT, "Resume"), "will follow: tasks.total, tasks.report"
+        )
+        press(button("Resume 1 task"), "Sent 1 task again")
+        press(link("See the task"), "Details")
+        reload_until("120 items in stock")
+        browser.get(url)
+        reload_until("Succeeded 15 Failed 1")
     assert browser.get_log("browser") == []  # nothing was blocked or missing
