@@ -1,5 +1,6 @@
 import collections
 import contextlib
+import re
 
 import pytest
 import sqlalchemy as sa
@@ -206,7 +207,9 @@ class Statements(collections.UserList):
         sa.event.listen(engine, "before_cursor_execute", lambda *event: self.append(event[2]))
 
     def starting(self, *words):
-        return [each for each in self if each.lstrip().upper().startswith(words)]
+        """Those that start with one of the words, even after MariaDB's SET STATEMENT ... FOR."""
+        bare = (re.sub(r"^\s*(SET STATEMENT .*? FOR )?", "", each) for each in self)
+        return [each for each in bare if each.upper().startswith(words)]
 
 
 @pytest.fixture

@@ -98,7 +98,9 @@ def test_table_without_its_unique_index_gets_one(database, app):
 def test_start_up_builds_no_index_and_rewrites_nothing(database, make_app, statements):
     load(database, "5.3")
     assert make_app(database_engine_callback=statements).backend
-    touching = [each for each in statements.starting("ALTER", "CREATE INDEX") if "meta " in each]
+    changes = statements.starting("ALTER", "CREATE INDEX", "CREATE UNIQUE INDEX")
+    touching = [each for each in changes if "meta " in each]
+    assert touching
     assert all("ADD COLUMN" in each for each in touching)
     assert len(database.table().c) == len(TaskExtended.__table__.c)
 
