@@ -1,6 +1,6 @@
 """Create the tables that are missing, and note how existing ones number their rows.
 
-Like every revision, it looks before each step, so that it can be interrupted and run again.
+Like every revision, it checks the catalog before each step, so it can be interrupted and repeated.
 """
 
 from datetime import datetime, timezone

@@ -6,6 +6,7 @@ import pytest
 import sqlalchemy as sa
 from celery import Celery
 from celery.exceptions import ImproperlyConfigured
+from kombu import compression
 
 from celery_sqlresults import SessionManager
 from celery_sqlresults.config import urls
@@ -208,3 +209,12 @@ def test_backend_works_with_settings_typed_as_text():
     backend = app_for("sqlite://", accept_content="JSON", **typed).backend
     backend.mark_as_done("t", [1])
     assert (backend.get_result("t"), backend.expires) == ([1], timedelta(days=1))
+
+
+def test_compression_method_may_be_one_that_the_app_registered(monkeypatch):
+    for table in ("_encoders", "_decoders", "_aliases"):  # so that the registration is undone
+        monkeypatch.setattr(compression, table, dict(getattr(compression, table)))
+    with pytest.raises(ImproperlyConfigured, match=r"installed methods are .*gzip.*zlib"):
+        read(result_compression="lz4")
+    compression.register(bytes, bytes, "application/x-lz4", aliases=["lz4"])
+    assert read(result_compression=" LZ4\r\n").compression == "lz4"

@@ -2,6 +2,7 @@ import collections
 import datetime as dt
 import os
 import pickle
+import runpy
 import uuid
 import zoneinfo
 from decimal import Decimal
@@ -12,10 +13,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from kombu import compression as kombu_compression
+from kombu import serialization
 from kombu.exceptions import ContentDisallowed, DecodeError
 
 from celery_sqlresults.encoding import compression
 from celery_sqlresults.encoding.codec import Codec
+from celery_sqlresults.runtime import kombu_internals
 from tests.conftest import app_for
 
 APP = app_for("sqlite://")
@@ -128,3 +131,21 @@ def test_damaged_bytes_give_a_value_or_a_serialization_error(payload, content_ty
         Codec(APP, "json", ["json", "msgpack"]).loads(payload, content_type)
     except Exception as error:
         assert isinstance(error, DecodeError | ContentDisallowed)
+
+
+@pytest.mark.parametrize("name", ["_encoders", "_decoders", "_disabled_content_types"])
+def test_kombu_without_a_private_name_is_refused_on_import(name, monkeypatch):
+    monkeypatch.delattr(serialization.registry, name)
+    with pytest.raises(ImportError, match=rf"kombu \d.*has no {name}"):
+        runpy.run_path(kombu_internals.__file__)
+
+
+def test_app_with_no_list_of_accepted_types_follows_kombus_disabled_ones():
+    codec, payload = Codec(APP, "json", None), pickle.dumps(os.getpid)
+    with pytest.raises(ContentDisallowed):
+        codec.loads(payload)
+    serialization.registry.enable("pickle")
+    try:
+        assert codec.loads(payload) is os.getpid
+    finally:
+        serialization.registry.disable("pickle")

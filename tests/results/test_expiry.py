@@ -156,13 +156,13 @@ def test_row_from_db_plus_is_allowed_any_zone(make_app, database):
 def test_undated_rows_count_from_adoption(make_app, database):
     load(database)
     database.sql("UPDATE celery_taskmeta SET date_done = NULL")
-    patient, hasty = (make_app(result_expires=hours * HOUR).backend for hours in (3, 1))
+    three_hours, one_hour = (make_app(result_expires=hours * HOUR).backend for hours in (3, 1))
     database.sql(database.table("celery_taskmeta_adoption").update().values(date_adopted=ago(2)))
-    hasty.store_result("since adoption", None, "STARTED")
+    one_hour.store_result("since adoption", None, "STARTED")
     database.sql("UPDATE celery_taskmeta SET date_done = NULL")  # as db+ does to a running task
-    assert patient.cleanup()["tasks"] == 0
-    assert patient.get_task_meta("value")["date_done"] is None
-    assert hasty.cleanup()["tasks"] == 7
+    assert three_hours.cleanup()["tasks"] == 0
+    assert three_hours.get_task_meta("value")["date_done"] is None
+    assert one_hour.cleanup()["tasks"] == 7
     assert database.ids() == {"since adoption"}
 
 

@@ -274,7 +274,7 @@ def test_running_process_notices_a_migration_made_elsewhere(database, app, monke
     apply_script(database, migration_sql(app))
     assert store.layout.heavy_pending
     monkeypatch.setattr("celery_sqlresults.schema.state._REFRESH_SECONDS", 0.1)
-    wait_until(lambda: not store.layout.heavy_pending, "the process to look again")
+    wait_until(lambda: not store.layout.heavy_pending, "the process to notice")
 
 
 def is_in_rollout(database):

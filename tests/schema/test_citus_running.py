@@ -71,7 +71,7 @@ def test_running_processes_follow_the_tables_onto_the_cluster(make_fleet, wal_le
             done = celery("--result-backend", f"sqlresults+{cluster.url}", *command)
             assert done.returncode == 0, done.stderr
         assert ("Writes go on" in done.stdout) is (wal_level == "logical")
-        # None of a client's statements need fail, so it also looks from time to time.
+        # None of a client's statements need fail, so it also reads the catalog now and then.
         monkeypatch.setattr("celery_sqlresults.schema.state._REFRESH_SECONDS", 1)
         wait_until(
             lambda: fleet.app.backend.services.store.layout.distributed, "the client to see it"

@@ -160,7 +160,7 @@ def server():
 
 
 def distribute(url, **conf):
-    """Make the backend's tables, if need be, and spread them over the cluster."""
+    """Make the backend's tables, if need be, and distribute them over the cluster."""
     app = Celery(backend=f"sqlresults+{url}", set_as_current=False)
     app.conf.update(conf)
     migrate(app, distribute=True)

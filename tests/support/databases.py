@@ -179,11 +179,13 @@ def empty_database(kind, folder):
     url = sa.make_url(_server_url(server_name))
     if kind.name == "citus":
         # Making one takes seconds on each node, so it is emptied and used again.
-        spread = _spare.pop() if _spare else _started.enter_context(_citus().empty_database(url))
-        _citus().distribute(spread)
-        yield Database(kind, spread)
-        _citus().wipe(spread)
-        _spare.append(spread)
+        cluster_url = (
+            _spare.pop() if _spare else _started.enter_context(_citus().empty_database(url))
+        )
+        _citus().distribute(cluster_url)
+        yield Database(kind, cluster_url)
+        _citus().wipe(cluster_url)
+        _spare.append(cluster_url)
         return
     with server.connect() as connection:
         connection.exec_driver_sql(f"CREATE DATABASE {name}")

@@ -47,7 +47,7 @@ def use(app, name):
 
 
 @pytest.mark.on(*REAL)
-def test_what_is_dropped_is_mended_on_the_next_use(app, database):
+def test_what_is_dropped_is_repaired_on_the_next_use(app, database):
     use(app, "first")
     whole = columns(database)
     for name, statement in damages(database).items():
@@ -58,7 +58,7 @@ def test_what_is_dropped_is_mended_on_the_next_use(app, database):
 
 
 @pytest.mark.on(*REAL)
-def test_without_auto_migrate_what_is_dropped_is_named_and_migrate_mends_it(make_app, database):
+def test_without_auto_migrate_what_is_dropped_is_named_and_migrate_repairs_it(make_app, database):
     app = make_app(database_auto_migrate=False, result_backend_always_retry=False)
     migrate(app)
     use(app, "first")
