@@ -10,7 +10,7 @@ from .command import command
 
 @command("migrate")
 @click.option("--sql", is_flag=True, help="Print the SQL and change nothing.")
-@click.option("--distribute", is_flag=True, help="Also spread the tables over a Citus cluster.")
+@click.option("--distribute", is_flag=True, help="Also distribute the tables over a Citus cluster.")
 def migrate(services: Services, sql: bool, distribute: bool) -> None:
     """Apply all pending schema changes, heavy ones too."""
     if sql:

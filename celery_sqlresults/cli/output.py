@@ -6,16 +6,17 @@ import json
 import os
 import shutil
 import sys
-import threading
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 
 import click
 
 from ..operations import cut, plain
+from ..runtime import BackgroundLoop, now
 
 MEASURED_ROWS = 200  # the rest are streamed at the same widths
+_TERMINAL_UPDATE_SECONDS = 1
+_LOG_UPDATE_SECONDS = 10
 
 
 def safe(text: str) -> str:
@@ -37,11 +38,12 @@ def line(text: str = "") -> None:
 
 
 def note(text: str) -> None:
-    """What is about the answer, and no part of it."""
+    """A remark on the answer. It goes to stderr, so that a pipe gets only the answer."""
     click.echo(safe(text), err=True)
 
 
 def is_watched() -> bool:
+    """Whether someone is likely to see progress as it is reported."""
     return sys.stderr.isatty()
 
 
@@ -85,8 +87,9 @@ def progress(label: str, total: int | None = None) -> Iterator[Callable[[int], N
 
     A terminal has one line that is kept up to date, and a log gets a line every ten seconds.
     """
-    done, started, ended, watched = 0, time.monotonic(), threading.Event(), is_watched()
-    shown = False
+    started, watched = now(), is_watched()
+    interval = _TERMINAL_UPDATE_SECONDS if watched else _LOG_UPDATE_SECONDS
+    done, shown = 0, False
 
     def advance(count: int) -> None:
         nonlocal done
@@ -96,20 +99,21 @@ def progress(label: str, total: int | None = None) -> Iterator[Callable[[int], N
         nonlocal shown
         share = f" of {total:,} ({min(done / total, 1):.0%})" if total else ""
         amount = f" {done:,}{share}," if done or total else ""
-        text, shown = f"{label}:{amount} {time.monotonic() - started:.0f} s", True
+        text = f"{label}:{amount} {now() - started:.0f} s"
+        shown = True
         click.echo(f"\r{text}\x1b[K" if watched else text, err=True, nl=not watched)
 
-    def tick() -> None:
-        while not ended.wait(1 if watched else 10):
+    def tick() -> float:
+        if now() - started >= interval:
             show()
+        return interval
 
-    ticker = threading.Thread(target=tick, name="sqlresults-progress", daemon=True)
+    ticker = BackgroundLoop("progress", tick)
     ticker.start()
     try:
         yield advance
     finally:
-        ended.set()
-        ticker.join()
+        ticker.stop()
         if watched and (total or shown):
             show()
             click.echo("" if total else "\r\x1b[K", err=True, nl=bool(total))

@@ -16,7 +16,7 @@ from .command import as_json, command
 @command("check")
 @as_json
 def check(services: Services, as_json: bool) -> None:
-    """Look for trouble. Exits with 1 if the backend could not work."""
+    """Check the settings, the database and the tables. Exits with 1 if the backend could not work."""
     with output.progress("Checking"):
         findings = list(operations.findings(services))
     for finding in findings:
@@ -77,7 +77,8 @@ def cleanup(services: Services, dry_run: bool, older_than: timedelta | None, as_
     if due and dry_run:
         counts = due
     else:
-        with output.progress("Deleting", (due and due["tasks"] + due["groups"]) or None) as advance:
+        total = due["tasks"] + due["groups"] if due else None
+        with output.progress("Deleting", total) as advance:
             counts = expiry.run(advance)
     ages = {"cutoff": lifetimes.results, "failure_cutoff": lifetimes.failures}
     if as_json:

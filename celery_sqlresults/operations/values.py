@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterable, Mapping
 from datetime import datetime
 
-_DEEPEST = 200
-_MOST_ITEMS = 50_000_000
+_MAX_DEPTH = 200
+_MAX_ITEMS = 50_000_000
+# Python refuses to write an integer of more than 4,300 decimal digits.
+_MAX_DECIMAL_BITS = 14_000
 
 
 def brief(value: object, limit: int | None = 60) -> str:
@@ -29,13 +31,13 @@ def check_finite(value: object) -> None:
     def size(value: object, depth: int) -> int:
         if (items := _items(value)) is None:
             return 1
-        if depth > _DEEPEST:
+        if depth > _MAX_DEPTH:
             raise ValueError("it holds itself, or is nested too deeply to show")
         if id(value) not in sizes:
             sizes[id(value)] = 1 + sum(size(item, depth + 1) for item in items)
         return sizes[id(value)]
 
-    if size(value, 0) > _MOST_ITEMS:
+    if size(value, 0) > _MAX_ITEMS:
         raise ValueError("it repeats its parts too often to show")
 
 
@@ -50,6 +52,7 @@ def _items(value: object) -> Iterable[object] | None:
 
 
 def plain(value: object) -> object:
+    """The value in JSON's types."""
     if isinstance(value, Mapping):
         return {str(key): plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple | set | frozenset):
@@ -65,6 +68,6 @@ def plain(value: object) -> object:
         return value.isoformat()
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)  # JSON has no NaN
-    if isinstance(value, int) and value.bit_length() > 14_000:
-        return hex(value)  # Python refuses to write so many decimal digits
+    if isinstance(value, int) and value.bit_length() > _MAX_DECIMAL_BITS:
+        return hex(value)
     return value if isinstance(value, str | int | float | None) else str(value)

@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import dataclasses
+import fnmatch
 import json
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -17,7 +18,7 @@ from .times import moment
 Time = str | date | timedelta
 Arguments = str | Iterable[str] | Mapping[str, object]
 
-_OTHER_NAMES = {
+_STATE_SYNONYMS = {
     **dict.fromkeys(("fail", "failed", "failures", "error", "errors"), states.FAILURE),
     **dict.fromkeys(("succeeded", "successful", "successes", "ok", "done"), states.SUCCESS),
     **dict.fromkeys(("revoke", "cancelled", "canceled"), states.REVOKED),
@@ -28,6 +29,8 @@ _OTHER_NAMES = {
 
 
 class FilterError(ValueError):
+    """A filter's value cannot be used. `field` names the filter."""
+
     def __init__(self, field: str, message: str) -> None:
         super().__init__(field, message)
         self.field, self.message = field, message
@@ -78,7 +81,7 @@ def _listed(value: object) -> object:
 
 @dataclasses.dataclass(frozen=True)
 class Filters:
-    """Each narrows the search. They are in the order of their cost."""
+    """What a search asks for. Each field that is set narrows it, and the cheapest come first."""
 
     state: tuple[str, ...] | None = None
     since: datetime | None = None
@@ -147,14 +150,17 @@ class Filters:
         words = {word.strip() for text in self.state for word in re.split("[,;|]", text)}
         if (built_in := {word.upper() for word in words}) <= states.ALL_STATES:
             return set(built_in)
-        stored, meant = set(in_use()), built_in.intersection(states.ALL_STATES)
+        stored = set(in_use())
+        meant = built_in.intersection(states.ALL_STATES)
+        # Also the text as it was given, since a custom state may have a comma in it.
         for word in words | set(self.state):
-            alike = {each for each in stored if each.casefold() == word.casefold()}
-            if word in alike and word.lower() not in _OTHER_NAMES:
+            in_any_case = {state for state in stored if state.casefold() == word.casefold()}
+            synonym = _STATE_SYNONYMS.get(word.lower())
+            if word in stored and not synonym:
                 meant.add(word)
-            elif alike or " " not in word:
-                meant |= alike | ({_OTHER_NAMES.get(word.lower(), "")} - {""})
-            else:
+            elif in_any_case or " " not in word:
+                meant |= in_any_case | ({synonym} if synonym else set())
+            else:  # several states, with spaces between them
                 meant |= Filters(tuple(word.split())).states(lambda: stored) or set()
         return meant
 
@@ -162,22 +168,15 @@ class Filters:
         """A name with dots must also agree with the exception's package or its outer class."""
         if not (found := digests.error_type(stored)):
             return False
-        *places, name = str(self.error).lower().split(".")
+        *given_outer, name = str(self.error).lower().split(".")
         *outer, bare = ".".join(found).lower().split(".")
-        return fits(name, bare) and set(places) <= set(outer)
+        return fits(name, bare) and set(given_outer) <= set(outer)
 
 
 def fits(pattern: str, text: str) -> bool:
     """In a pattern, * stands for any text."""
-    first, *rest = pattern.split("*")
-    if not rest or not text.startswith(first):
-        return pattern == text
-    at = len(first)
-    for piece in rest[:-1]:
-        if (at := text.find(piece, at)) < 0:
-            return False
-        at += len(piece)
-    return text[at:].endswith(rest[-1])
+    # fnmatch, unlike a plain regular expression, does not backtrack over several stars.
+    return fnmatch.fnmatchcase(text, re.sub(r"[?[]", r"[\g<0>]", pattern))
 
 
 def _several(given: str | Iterable[str] | None) -> tuple[str, ...] | None:

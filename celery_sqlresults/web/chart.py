@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 from ..operations.overview import Period
 
-# Or one failure among a million successes would not show.
-_LOWEST_BAR = 1.5
+# Without a minimum, one failure among a million successes would not show.
+_MIN_BAR_PERCENT = 1.5
 
 
 class Bar(NamedTuple):
+    """Where a period's bar stands, and the heights of its two parts."""
+
     period: Period
     x: float
     successes: float
@@ -20,10 +22,12 @@ class Bar(NamedTuple):
 
 @dataclass(frozen=True)
 class Chart:
+    """All that the template draws."""
+
     bars: list[Bar]
-    width: float
-    levels: list[tuple[float, str]]
-    times: list[tuple[float, str]]
+    width: float  # of a bar
+    levels: list[tuple[float, str]]  # the grid lines' distances from the top, and their labels
+    times: list[tuple[float, str]]  # the time labels' distances from the left, and their text
 
 
 def draw(periods: list[Period]) -> Chart:
@@ -31,18 +35,18 @@ def draw(periods: list[Period]) -> Chart:
     slot = 100 / len(periods)
 
     def height(count: int) -> float:
-        return round(max(100 * count / top, _LOWEST_BAR), 2) if count else 0
+        return round(max(100 * count / top, _MIN_BAR_PERCENT), 2) if count else 0
 
     bars = [
-        Bar(each, round(slot * (place + 0.1), 2), height(each.successes), height(each.failures))
-        for place, each in enumerate(periods)
+        Bar(each, round(slot * (index + 0.1), 2), height(each.successes), height(each.failures))
+        for index, each in enumerate(periods)
     ]
     daily = (periods[-1].start - periods[0].start).days > 1
     every = len(periods) // (7 if daily else 6)
     step = (periods[1].start - periods[0].start).seconds
     times = [
-        (round(slot * place, 2), f"{start:%a} {start.day}" if daily else f"{start:%H:%M}")
-        for place, start in enumerate(each.start for each in periods)
+        (round(slot * index, 2), f"{start:%a} {start.day}" if daily else f"{start:%H:%M}")
+        for index, start in enumerate(each.start for each in periods)
         if (start.hour * 3600 + start.minute * 60) % (every * step) == 0
     ]
     levels = [(100.0, "0"), (50.0, _short(top // 2)), (0.0, _short(top))]

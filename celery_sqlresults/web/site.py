@@ -38,7 +38,7 @@ def wsgi_app(app: Celery, *, authorize: safety.Authorize, read_only: bool = Fals
     site.url_map.merge_slashes = False
     site.url_map.converters["id"] = _AnyId
     safety.protect(site, authorize)
-    _furnish_templates(site, monitor, read_only)
+    _set_up_templates(site, monitor, read_only)
 
     pages = Pages(monitor)
     site.add_url_rule("/", "overview", partial(overview_page, monitor))
@@ -70,7 +70,7 @@ class _AnyId(PathConverter):
     part_isolating = False
 
 
-def _furnish_templates(site: Flask, monitor: Monitor, read_only: bool) -> None:
+def _set_up_templates(site: Flask, monitor: Monitor, read_only: bool) -> None:
     services, templates = monitor.services, site.jinja_env
     templates.trim_blocks = templates.lstrip_blocks = True
     templates.globals.update(
