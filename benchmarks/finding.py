@@ -98,10 +98,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=["postgresql", "mariadb", "sqlite"])
     parser.add_argument("--rows", type=int, default=1_000_000)
+    parser.add_argument("--no-retry", action="store_true", help="Only search.")
     options = parser.parse_args()
     print_row("Database", "Search", "First page", "Load")
     for kind in options.kinds:
-        run(kind, options.rows, retrying=kind == "postgresql")
+        run(kind, options.rows, retrying=kind == "postgresql" and not options.no_retry)
 
 
 if __name__ == "__main__":

@@ -53,19 +53,69 @@ def report(label, times):
     print_row(label, len(times), f"{statistics.median(times):.0f}", f"{max(times):.0f}")
 
 
-def count_the_day(url):
-    """Reload the overview, as it does itself, until it is whole."""
-    pages, times = [], []
-    while not pages or "Counting the last" in pages[-1]:
-        times.append(timed(lambda: pages.append(get(url))))
-        time.sleep(1)
-    return times, sum(int(n.replace(",", "")) for n in re.findall(r">([\d,]+)</b>", pages[-1])[:2])
+def first_load(url, window):
+    """The milliseconds until the overview is whole, and how many outcomes it counted."""
+    pages = []
+
+    def reload_until_whole():
+        while not pages or "Counting the last" in pages[-1]:
+            pages.append(get(f"{url}/?window={window}"))
+
+    milliseconds = timed(reload_until_whole)
+    successes, failures = re.findall(r">([\d,]+)</b>", pages[-1])[:2]
+    return milliseconds, int(successes.replace(",", "")) + int(failures.replace(",", ""))
+
+
+def time_first_loads(conf, rows):
+    """Each on a server that has just started, and so has nothing cached."""
+    for window, least in (("hour", rows // 30), ("day", rows)):
+        times = []
+        for _ in range(3):
+            with serving(command(conf, "--port", "0")) as url:
+                milliseconds, counted = first_load(url, window)
+            assert counted >= least, counted
+            times.append(milliseconds)
+        report(f"`/`, first load of the {window}", times)
+
+
+def time_pages(conf, task_id):
+    backend = conf["result_backend"]
+    with serving(command(conf, "--port", "0")) as url, Writers(backend) as writers:
+        marks = [time.time()]
+        time.sleep(10)
+        marks.append(time.time())
+        first_load(url, "day")
+        marks.append(time.time())
+        older = re.search(r'rel="next" href="([^"]+)"', get(f"{url}/tasks?until=12h"))[1]
+        paths = {
+            "/": "/",
+            "/metrics": "/metrics",
+            "/tasks": "/tasks",
+            "/tasks, 12 hours back": older.replace("&amp;", "&"),
+            "/tasks?state=FAILURE": "/tasks?state=FAILURE",
+            "/tasks?name=…&error=…": "/tasks?name=task7&error=KeyError",
+            "/tasks/ID": f"/tasks/{task_id}",
+        }
+        for label, path in paths.items():
+            report(f"`{label}`", [timed(lambda p=path: get(url + p)) for _ in range(20)])
+        marks.append(time.time())
+        for path in itertools.islice(itertools.cycle(paths.values()), 21):
+            get(url + path)
+            time.sleep(0.5)
+        marks.append(time.time())
+        report("`/tasks?name=…`, no match", [timed(lambda: get(f"{url}/tasks?name=none"))])
+    print_row("Writes while", "Count", "Median ms", "p99 ms")
+    phases = "nobody browses", "`/` counts", "pages load back to back", "two pages a second"
+    for phase, span in zip(phases, itertools.pairwise(marks), strict=True):
+        times = writers.between(*span)
+        print_row(phase, len(times), f"{statistics.median(times):.1f}", f"{p99(times):.1f}")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kind", nargs="?", default="postgresql", choices=["postgresql", "mariadb"])
     parser.add_argument("--rows", type=int, default=5_000_000)
+    parser.add_argument("--overview-only", action="store_true", help="Only the first loads.")
     options = parser.parse_args()
     with scratch(options.kind) as database:
         backend = f"sqlresults+{database.url}"
@@ -73,40 +123,11 @@ def main():
         migrate(app)
         fill(database, app, options.rows)
         settle(database)
-        id = database.scalar("SELECT min(task_id) FROM celery_taskmeta")
         conf = {"result_backend": backend, "broker_url": "memory://", "result_extended": True}
-        with serving(command(conf, "--port", "0")) as url, Writers(backend) as writers:
-            marks = [time.time()]
-            time.sleep(10)
-            marks.append(time.time())
-            print_row("Page", "Requests", "Median ms", "Slowest ms")
-            times, counted = count_the_day(url)
-            assert counted >= options.rows, counted
-            report("`/`, while it counts", times)
-            marks.append(time.time())
-            older = re.search(r'rel="next" href="([^"]+)"', get(f"{url}/tasks?until=12h"))[1]
-            paths = {
-                "/": "/",
-                "/metrics": "/metrics",
-                "/tasks": "/tasks",
-                "/tasks, 12 hours back": older.replace("&amp;", "&"),
-                "/tasks?state=FAILURE": "/tasks?state=FAILURE",
-                "/tasks?name=…&error=…": "/tasks?name=task7&error=KeyError",
-                "/tasks/ID": f"/tasks/{id}",
-            }
-            for label, path in paths.items():
-                report(f"`{label}`", [timed(lambda p=path: get(url + p)) for _ in range(20)])
-            marks.append(time.time())
-            for path in itertools.islice(itertools.cycle(paths.values()), 21):
-                get(url + path)
-                time.sleep(0.5)
-            marks.append(time.time())
-            report("`/tasks?name=…`, no match", [timed(lambda: get(f"{url}/tasks?name=none"))])
-        print_row("Writes while", "Count", "Median ms", "p99 ms")
-        phases = "nobody browses", "`/` counts", "pages load back to back", "two pages a second"
-        for phase, span in zip(phases, itertools.pairwise(marks), strict=True):
-            times = writers.between(*span)
-            print_row(phase, len(times), f"{statistics.median(times):.1f}", f"{p99(times):.1f}")
+        print_row("Page", "Requests", "Median ms", "Slowest ms")
+        time_first_loads(conf, options.rows)
+        if not options.overview_only:
+            time_pages(conf, database.scalar("SELECT min(task_id) FROM celery_taskmeta"))
         print(f"Load average {os.getloadavg()[1]:.1f} on {os.cpu_count()} cores.")
 
 
