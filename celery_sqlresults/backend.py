@@ -33,7 +33,7 @@ from .models import Task, TaskExtended, TaskSet, chosen_models, utcnow
 from .outcomes import Outcome, OutcomeWriter, ProgressWriter
 from .outcomes.progress import log_skipped
 from .results import Hooks, Lifetimes, requests, search, sending
-from .results.filters import Arguments, Time
+from .results.filters import Arguments, Filters, Time
 from .results.recording import store_error
 from .runtime import Role, role, time_limits
 from .runtime.celery_internals import IS_CELERY_5_7, current_task
@@ -461,13 +461,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         limit: int | None = None,
     ) -> Iterator[dict[str, Any]]:
         """Stream the tasks that match, the most recently written first. Naive times are UTC."""
-        services = self.services
-        return search.find(
-            services.store,
-            services.retrier.run,
-            services.reader.meta,
-            self.extended_result,
-            limit,
+        filters = Filters.of(
             state=state,
             name=name,
             worker=worker,
@@ -476,6 +470,15 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             until=until,
             error=error,
             arg=arg,
+        )
+        services = self.services
+        return search.find(
+            services.store,
+            services.retrier.run,
+            services.reader,
+            extended=self.extended_result,
+            filters=filters,
+            limit=limit,
         )
 
     # Waiting

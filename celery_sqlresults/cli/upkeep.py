@@ -16,7 +16,7 @@ from .command import as_json, command
 @command("check")
 @as_json
 def check(services: Services, as_json: bool) -> None:
-    """Check the settings, the database and the tables. Exits with 1 if the backend could not work."""
+    """Check settings, database and tables. Exits with 1 if the backend could not work."""
     with output.progress("Checking"):
         findings = list(operations.findings(services))
     for finding in findings:
@@ -54,7 +54,7 @@ def budget(
 def duration(_ctx: object, _param: object, text: str | None) -> timedelta | None:
     if text is None:
         return None
-    if not 0 < (seconds := durations.seconds_in(text) or 0) < durations.LONGEST:
+    if not 0 < (seconds := durations.seconds_in(text) or 0) < durations.MAX_SECONDS:
         raise click.BadParameter(f"{text!r} is not a duration above zero like 90s, 15m, 2h or 7d.")
     return timedelta(seconds=seconds)
 

@@ -1,6 +1,6 @@
 """An app's tables, reached without changing them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import sqlalchemy as sa
@@ -9,10 +9,12 @@ from celery.app.backends import by_url
 from celery.exceptions import ImproperlyConfigured
 
 from ..config import urls
+from ..encoding import Meta, Row
 from ..errors import MIGRATE, SchemaError
 from ..results.search import Search, ToMeta
 from ..results.store import Store
 from ..results.sums import Sums
+from ..runtime.celery_internals import without_building_backend
 from ..schema import Layout
 from ..schema.revisions import LIGHT
 from ..services import Services
@@ -93,34 +95,23 @@ def _not_set_up(services: Services, layout: Layout) -> SchemaError:
 
 
 def search_of(services: Services) -> Search:
-    return Search(
-        readable(services), services.retrier.run, meta_reader(services), services.settings.extended
-    )
+    def decode_column(row: Row, payload: bytes | None) -> object:
+        with without_building_backend(services.app):
+            return services.reader.decode_column(row, payload)
+
+    store, retry = readable(services), services.retrier.run
+    return Search(store, retry, decode_column, services.settings.extended)
 
 
 def sums_of(services: Services) -> Sums:
     return Sums(readable(services), services.retrier.run, search_of(services))
 
 
-class _NoBackend:
-    """All that a result object asks of its backend unless it is read."""
-
-    def add_pending_result(self, result: object, weak: bool = False) -> None: ...
-
-    def remove_pending_result(self, result: object) -> None: ...
-
-
 def meta_reader(services: Services) -> ToMeta:
-    """A pickled result object asks for the app's backend, and to build that would migrate."""
-    stand_in = _NoBackend()
+    """`Reader.meta`, but it never builds the app's backend, which would migrate the tables."""
 
-    def meta(row: Any) -> Mapping[str, Any]:
-        threads_own = vars(services.app._local)
-        threads_own.setdefault("backend", stand_in)
-        try:
+    def meta(row: Row) -> Meta:
+        with without_building_backend(services.app):
             return services.reader.meta(row)
-        finally:
-            if threads_own["backend"] is stand_in:
-                del threads_own["backend"]
 
     return meta

@@ -6,7 +6,7 @@ found, so that it costs only its own row.
 
 from collections.abc import Iterable, Sequence
 from datetime import datetime
-from typing import Any, cast
+from typing import Any, cast, get_type_hints
 
 import sqlalchemy as sa
 from sqlalchemy import exc
@@ -14,7 +14,6 @@ from sqlalchemy import exc
 from ..db.database import Database
 from ..db.dialects import ErrorKind
 from ..db.dialects.generic import Expression
-from ..db.dialects.types import Identifier
 from ..encoding import Row
 from ..errors import describe
 
@@ -24,15 +23,7 @@ Select = Any
 # For the two keys that every row must have.
 _PLACEHOLDERS = {"task_id": "(unreadable)", "status": "(unreadable)"}
 _MAX_REASON_CHARACTERS = 200
-# Of the column types in models.py.
-_PYTHON_TYPES: dict[type, type] = {
-    sa.BigInteger: int,
-    sa.DateTime: datetime,
-    sa.Integer: int,
-    sa.LargeBinary: bytes,
-    Identifier: str,
-    sa.Text: str,
-}
+_TYPES = get_type_hints(Row)
 
 
 class _CorruptValue(Exception):
@@ -122,21 +113,24 @@ def _fetch(database: Database, query: Select) -> list[Row]:
 
     if isinstance(rows := database.run(select), _CorruptValue):
         raise rows
-    for position, column in enumerate(query.selected_columns):
-        _check_values(column, (row[position] for row in rows))
     keys = query.selected_columns.keys()
-    return [cast(Row, dict(zip(keys, row, strict=True))) for row in rows]
+    found = [dict(zip(keys, row, strict=True)) for row in rows]
+    for key in _TYPES.keys() & set(keys):
+        for row in found:
+            if row[key] is not None:
+                _check_value(key, row[key])
+    return cast(list[Row], found)
 
 
-def _check_values(column: Expression, values: Iterable[object]) -> None:
+def _check_value(key: str, value: object) -> None:
     """SQLite keeps any value in any column, and some drivers pass on a bad date without a word."""
-    if (expected := _PYTHON_TYPES.get(type(column.type))) is None:
-        return
-    for value in values:
-        if value is not None and not isinstance(value, expected):
-            raise _CorruptValue(f"it is of type {type(value).__name__}, not {expected.__name__}")
-        if isinstance(value, datetime) and value in (datetime.min, datetime.max):
-            raise _CorruptValue(f"{value} is no real date")
+    if not isinstance(value, _TYPES[key]):
+        raise _CorruptValue(f"it holds a value of type {type(value).__name__}")
+    if isinstance(value, datetime):
+        # Only date_done may have a zone, in a table that its owner has altered.
+        has_stray_zone = value.tzinfo is not None and key != "date_done"
+        if has_stray_zone or value in (datetime.min, datetime.max):
+            raise _CorruptValue(f"{value} is no date that the backend wrote")
 
 
 def _execute(database: Database, query: Select) -> Sequence[Any]:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import sqlalchemy as sa
 from celery import states
 
-from ..config import Settings
+from ..config import Settings, durations
 from ..db.dialects.generic import Dialect, Expression
 from ..db.retry import RetryFunction
 from ..models import FAILED_CHORD, utcnow
@@ -132,13 +132,14 @@ class Expiry:
 
     def _own_lifetimes(self, column: sa.Column[int]) -> Iterator[int]:
         """Those in use: by hopping along their index or, until it is built, in one scan."""
+        # Leaves out a corrupt value too: on SQLite, text sorts above every number.
+        is_valid = column < int(durations.MAX_SECONDS)
         if self._store.layout.heavy < LIFETIMES:
-            yield from (
-                row[0] for row in self._fetch(sa.select(column).where(column > 0).distinct())
-            )
+            in_use = sa.select(column).where(column > 0, is_valid).distinct()
+            yield from (row[0] for row in self._fetch(in_use))
             return
-        seconds = 0
-        while seconds := self._fetch(sa.select(sa.func.min(column)).where(column > seconds))[0][0]:
+        seconds, shortest = 0, sa.select(sa.func.min(column)).where(is_valid)
+        while seconds := self._fetch(shortest.where(column > seconds))[0][0]:
             yield seconds
 
     def _older_than(self, rows: ResultTable, seconds: float) -> Expression:

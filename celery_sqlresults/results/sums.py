@@ -13,11 +13,10 @@ from celery import states
 from ..db.dialects.generic import Expression
 from ..db.retry import RetryFunction
 from ..encoding import digests
-from ..schema.revisions import INDEXES
 from . import corrupt_rows
 from .filters import Filters
 from .requests import searched_as
-from .search import Search
+from .search import PROVENANCE, Search
 from .store import Store
 
 _MAX_UNINDEXED_ROWS = 100_000
@@ -79,15 +78,14 @@ class Sums:
 
     def is_affordable(self) -> bool:
         """False for a big table without the index on state and date: a count would read it all."""
-        if self._store.layout.heavy >= INDEXES:
+        id, store = self._columns.id, self._store
+        if store.layout.has_index("task", "status", "date_done"):
             return True
-        id, ref, run = self._columns.id, self._store.tasks.ref, self._store.database.run
         beyond_the_limit = sa.select(id).order_by(id).offset(_MAX_UNINDEXED_ROWS).limit(1)
-        if run(lambda connection: connection.scalar(beyond_the_limit)) is None:
+        if store.database.run(lambda connection: connection.scalar(beyond_the_limit)) is None:
             return True
-        # It may have been built since this process started.
-        indexes = run(lambda connection: sa.inspect(connection).get_indexes(ref.name, ref.schema))
-        return any(index["column_names"][:2] == ["status", "date_done"] for index in indexes)
+        # This reads the catalog, in case the index has been built since the process started.
+        return store.schema.has_index(store.tasks.ref, "status", "date_done")
 
     def totals(
         self, in_states: Collection[str] | None = None, periods: Sequence[datetime] = ()
@@ -158,7 +156,7 @@ class Sums:
             for hit in self._search.hits(
                 Filters((state,), since, until=_LAST_DATE if since else None),
                 largest=largest,
-                only=("result", "content_type", "checksum", "date_written"),
+                only=PROVENANCE,
                 where=self._error().is_(None),
             ):
                 found = digests.error_type(self._search.decoded(hit.row, hit.row.get("result")))

@@ -6,7 +6,7 @@ from datetime import date, datetime, time, timedelta, timezone
 
 from dateutil.parser import isoparse
 
-from ..config.durations import LONGEST, seconds_in
+from ..config.durations import MAX_SECONDS, seconds_in
 from ..models import utcnow
 
 _DAYS_AGO = {"today": 0, "yesterday": 1}
@@ -34,7 +34,7 @@ def moment(given: str | date | timedelta, *, end_of_day: bool = False) -> dateti
 def _read(text: str) -> date | timedelta | None:
     seconds = 0 if text.lower() == "now" else seconds_in(re.sub(r"(?i)\s*ago$", "", text))
     if seconds is not None:
-        return timedelta(seconds=seconds) if seconds < LONGEST else None
+        return timedelta(seconds=seconds) if seconds < MAX_SECONDS else None
     if named := re.fullmatch(r"(\w+)[-,\s]+(\w+)[-,\s]+(\d{4}),?( .*|)", text):
         for form in _WITH_MONTH_NAMES:
             with contextlib.suppress(ValueError):

@@ -1,23 +1,28 @@
 import json
 import pickle
 import random
+import re
 import uuid
 from datetime import timedelta
 
 import pytest
+import sqlalchemy as sa
 from celery.app.task import Context
 from celery.utils.saferepr import saferepr
 
-from celery_sqlresults import operations, stats
+from celery_sqlresults import migrate, operations, stats
 from celery_sqlresults.config import Settings
 from celery_sqlresults.encoding.metas import checksum
 from celery_sqlresults.models import OPTIONAL_COLUMNS, utcnow
 from celery_sqlresults.operations import FilterError, Filters
 from celery_sqlresults.results import requests, search
+from celery_sqlresults.results.reading import Reader
 from celery_sqlresults.schema.state import forget_layouts
 from tests.cli.running import listed, objects, run
 from tests.conftest import app_for
+from tests.fixtures.load import load
 from tests.results.test_expiry import fill
+from tests.web.support import copy_row, store
 
 ORDER = uuid.UUID(int=7)
 CALLS = {
@@ -87,10 +92,10 @@ def test_find_by_argument_and_error(make_app, database, serializer, compression)
 def test_rows_that_cannot_match_are_not_fetched(make_app, monkeypatch):
     backend, decoded = make_app(result_extended=True).backend, []
     store_calls(backend)
-    decode = search.Search.decoded
+    decode = Reader.decode_column
     monkeypatch.setattr(
-        search.Search,
-        "decoded",
+        Reader,
+        "decode_column",
         lambda s, row, v: decoded.append(row["task_id"]) or decode(s, row, v),
     )
     assert len([*backend.search(arg="customer_id=421"), *backend.search(error="Declined")]) == 2
@@ -197,3 +202,58 @@ def test_only_a_callers_own_repr_is_taken_for_a_mask():
     for value in (argument(chance) for _ in range(300)):
         assert "args_masked" not in stored((value, 1))
         assert "args_masked" in stored(("secret", value), saferepr(("...", value), 1024))
+
+
+@pytest.mark.on("postgresql", but=("citus",))
+def test_search_for_a_rare_error_reads_no_other_failure(make_app, database):
+    queries = []
+
+    def note_queries(engine):
+        @sa.event.listens_for(engine, "before_cursor_execute")
+        def note(_connection, _cursor, statement, parameters, *_):
+            queries.append((statement, parameters))
+
+    app = make_app(result_extended=True, database_engine_callback=note_queries)
+    for task_id in ("ours", "stale", "undescribed"):
+        store(app, task_id, OSError())
+    store(app, "retrying", OSError(), state="RETRY")
+    store(app, "overwritten", KeyError())
+    copy_row(database, "overwritten", [utcnow()] * 5000)
+    change = "UPDATE celery_taskmeta SET {} WHERE task_id = '{}'".format
+    database.sql(change("exc_type = 'KeyError', date_done = date_done + '1 s'", "stale"))
+    database.sql(change("exc_type = NULL, date_described = NULL", "undescribed"))
+    database.sql(change("exc_type = 'OSError', date_done = date_done + '1 s'", "overwritten"))
+    database.sql("ANALYZE celery_taskmeta")
+    queries.clear()
+    found = [meta["task_id"] for meta in app.backend.search(error="oserror")]
+    assert sorted(found) == ["ours", "retrying", "stale", "undescribed"]
+    with database.engine.connect() as connection:
+        plans = [
+            line
+            for statement, parameters in queries
+            if "ORDER BY" in statement
+            for (line,) in connection.exec_driver_sql(f"EXPLAIN ANALYZE {statement}", parameters)
+        ]
+    discarded = re.findall(r"Rows Removed by Filter: (\d+)", "\n".join(plans))
+    assert plans and sum(map(int, discarded)) < 10
+
+
+@pytest.mark.on("postgresql", but=("citus",))
+@pytest.mark.parametrize("date_type", ["timestamp", "timestamptz"])
+def test_migrate_builds_the_error_index_on_an_adopted_table(make_app, database, date_type):
+    load(database, "5.5")
+    database.sql(f"ALTER TABLE celery_taskmeta ALTER date_done TYPE {date_type}")
+    app = make_app()
+    app.backend.mark_as_failure("ours", ZeroDivisionError())
+    [error] = {each["error"] for each in stats(app)["failures"]} - {"ZeroDivisionError"}
+
+    def found():
+        patterns = error, "ZeroDivisionError"
+        return [[meta["task_id"] for meta in app.backend.search(error=each)] for each in patterns]
+
+    has_index = "SELECT to_regclass('celery_taskmeta_errors_idx') IS NOT NULL"
+    before = found()
+    assert before[0] and before[1] == ["ours"] and not database.scalar(has_index)
+    migrate(app)
+    assert found() == before
+    assert database.scalar(has_index) == (date_type == "timestamp")

@@ -61,6 +61,11 @@ def test_migrations_build_what_the_models_declare(backend, database, kind, tmp_p
     with empty_database(kind, tmp_path) as declared:
         for table in (TaskExtended.__table__, TaskSet.__table__, OwnTables(Names()).chords):
             table.metadata.create_all(declared.engine)
+        if kind in ("postgresql", "generic"):  # on an expression, which the models do not declare
+            declared.sql(
+                "CREATE INDEX celery_taskmeta_errors_idx "
+                "ON celery_taskmeta (status, lower(exc_type), date_done)"
+            )
         assert shape(database) == shape(declared)
     assert len(shape(database)) == 5
 

@@ -103,6 +103,10 @@ class Dialect:
     def same_instant(self, date_done: Expression, date_written: Expression) -> Expression:
         return date_done == date_written
 
+    def equals_stored_date(self, date: Expression, stored: "sa.Select[Any]") -> Expression:
+        """`date` equals the one that `stored` selects, which may be one that no driver can read."""
+        return date == stored.scalar_subquery()
+
     def seconds_between(self, start: Expression, end: Expression) -> Expression:
         return sa.null()
 

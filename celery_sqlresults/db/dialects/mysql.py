@@ -3,7 +3,9 @@
 import contextlib
 import re
 from collections.abc import Callable, Iterable, Mapping
+from datetime import datetime
 from functools import partial
+from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy import event, exc
@@ -131,6 +133,12 @@ class MySQL(ServerDialect):
 
     def same_instant(self, date_done: Expression, date_written: Expression) -> Expression:
         return sa.func.timestampdiff(sa.text("SECOND"), date_done, date_written) == 0
+
+    def equals_stored_date(self, date: Expression, stored: "sa.Select[Any]") -> Expression:
+        # A subquery's date of 0000-00-00 equals nothing, not even itself.
+        as_text = stored.with_only_columns(sa.cast(stored.selected_columns[0], sa.Text))
+        both_are_zero = as_text.scalar_subquery().like("0000-00-00%") & (date < datetime.min)
+        return super().equals_stored_date(date, stored) | both_are_zero
 
     def seconds_between(self, start: Expression, end: Expression) -> Expression:
         return sa.func.timestampdiff(sa.text("MICROSECOND"), start, end) / 1e6
