@@ -76,7 +76,7 @@ def test_idle_connections_are_closed(make_app, database, conf):
     wait_until(
         lambda: not backend.pool_stats()["open"] and not database.connections(), "the reaper"
     )
-    wait_until(lambda: backend.services.database.reaper._reaper._run is None, "the reaper to end")
+    wait_until(lambda: backend.services.database.reaper._thread._run is None, "the reaper to end")
     assert backend.get_result("t") == 1
 
 
@@ -100,7 +100,7 @@ def test_connection_of_an_ended_thread_is_taken_back(make_app):
 
 @pytest.mark.on("postgresql")
 def test_connection_that_failed_on_its_way_back_is_taken_back(make_app, monkeypatch):
-    monkeypatch.setattr("celery_sqlresults.db.pool._HANDOVER", 0.05)
+    monkeypatch.setattr("celery_sqlresults.db.pool._IN_TRANSIT_SECONDS", 0.05)
     backend = make_app(database_pool_reaping_frequency=0.05).backend
     session = hold(backend)
     sa.event.listen(backend.services.database.engine, "checkin", lambda *_: 1 / 0, once=True)

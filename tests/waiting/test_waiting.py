@@ -102,7 +102,7 @@ def test_notification_wakes_a_waiter_and_is_sent_only_then(
     make_app, statements, background, database, monkeypatch, adopted
 ):
     monkeypatch.setattr(watcher.Subscription, "next_read", lambda _: time.monotonic() + 999)
-    monkeypatch.setattr(listener, "_LINGER", 0.1)
+    monkeypatch.setattr(listener, "_LINGER_SECONDS", 0.1)
     if adopted:
         load(database)
     app = make_app(database_engine_callback=statements)
