@@ -5,19 +5,20 @@ from collections.abc import Iterator
 
 import sqlalchemy as sa
 from celery import Celery
-from celery.app.defaults import _OLD_SETTING_KEYS, _TO_NEW_KEY, _TO_OLD_KEY, SETTING_KEYS
+from celery.app.defaults import SETTING_KEYS
 
 from ..config.settings import KEYS
 from ..encoding import pickles
 from ..encoding.metas import provenance
 from ..results import corrupt_rows
 from ..results.requests import own_lifetime
+from ..runtime.celery_internals import OLD_SETTING_NAMES, TO_NEW_SETTING_NAME, TO_OLD_SETTING_NAME
 from ..services import Services
 
 _KNOWN = {*SETTING_KEYS, *KEYS, "result_backend"}
 _OURS = {key for key in _KNOWN if key.startswith(("result_", "database_"))}
 # Capitals, as Celery reads them without a namespace.
-_OLD_NAMES = {key: _TO_OLD_KEY.get(key) or f"CELERY_{key.upper()}" for key in _OURS}
+_OLD_NAMES = {key: TO_OLD_SETTING_NAME.get(key) or f"CELERY_{key.upper()}" for key in _OURS}
 
 
 def misspelt(app: Celery) -> Iterator[tuple[str, str]]:
@@ -31,11 +32,11 @@ def misspelt(app: Celery) -> Iterator[tuple[str, str]]:
             bare = key.lower().removeprefix("celery_")
         else:  # a Django project's own
             continue
-        if key in _OLD_SETTING_KEYS or key in _OLD_NAMES.values():
+        if key in OLD_SETTING_NAMES or key in _OLD_NAMES.values():
             continue
         if bare in _KNOWN and not (is_old or key.startswith("celery_")):
             continue
-        renamed = _TO_NEW_KEY.get(f"CELERY_{bare.upper()}")
+        renamed = TO_NEW_SETTING_NAME.get(f"CELERY_{bare.upper()}")
         close = [renamed] if renamed else difflib.get_close_matches(bare, _KNOWN, 1, 0.85)
         close = close or [each for each in (f"database_{bare}", f"result_{bare}") if each in KEYS]
         if close and (meant := close[0]) in _OURS:
@@ -50,6 +51,15 @@ def bad_lifetimes(app: Celery) -> Iterator[str]:
             own_lifetime(task)
         except ValueError as error:
             yield str(error)
+
+
+def fallback_queue_fix(app: Celery, name: str) -> str:
+    if app.conf.broker_transport_options.get("predefined_queues"):
+        return f"Create the SQS queue {name}, and add it under that name to predefined_queues."
+    return (
+        f"Check that the broker is up. If this user may not create queues, create the durable "
+        f"queue {name}, and let the user read it and publish to the default exchange."
+    )
 
 
 def what_the_switch_does(services: Services) -> str:

@@ -13,6 +13,8 @@ POOLS = ("prefork", "threads", "gevent", "eventlet", "solo")
 
 
 class Budget(TypedDict, total=False):
+    """The connections that a fleet needs, beside those that the server has."""
+
     processes: int
     usual: int
     worst: int | None

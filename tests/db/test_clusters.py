@@ -83,3 +83,18 @@ def test_galera_is_right_through_every_node(private, make_fleet):
         nodes[2].start()
 
     under_load(fleet, kill_a_node, queues)
+
+
+def test_client_on_a_standby_polls_and_leaves_no_error_in_its_log(private):
+    pair = private(PostgresPair)
+    writer = app_for(pair.primary.url).backend
+    has_tables = "SELECT to_regclass('celery_taskmeta_members') IS NOT NULL"
+    writer.mark_as_done("first", 0)
+    wait_until(lambda: pair.standby.sql(has_tables)[0][0], "the tables to reach the standby")
+    wait_until(lambda: pair.standby.sql("SELECT 1 FROM celery_taskmeta"), "a row to reach it")
+    with ThreadPoolExecutor(1) as background:
+        waiting = background.submit(app_for(pair.standby.url).AsyncResult("t").get, 60)
+        time.sleep(1)  # in which a listener would have tried
+        writer.mark_as_done("t", 1)
+        assert waiting.result() == 1
+    assert "ERROR" not in pair.standby.log()

@@ -2,7 +2,10 @@
 
 import contextlib
 import importlib.util
+import inspect
 import os
+import sys
+import types
 import socket
 import ssl
 import time
@@ -42,6 +45,7 @@ NO_TLS = {
 PASSWORD = "hunter2"
 DATABASE_ERRORS = (BackendError, sa.exc.DBAPIError)
 
+pytestmark = pytest.mark.server
 every_driver = pytest.mark.parametrize("driver", MODULES)
 # MariaDB's connector can wait for the server without letting the proxy's thread run.
 proxied_drivers = pytest.mark.parametrize("driver", [n for n in MODULES if "mariadb" not in n])
@@ -107,6 +111,7 @@ def lent(backend):
 
 
 @pytest.mark.parametrize("drivers", [POSTGRESQL, MYSQL], ids=["postgres", "maria"])
+@pytest.mark.oldest
 def test_stores_and_reads_outlast_a_restart(servers, drivers):
     drivers = [name for name in drivers if importlib.util.find_spec(MODULES[name])]
     server = servers(drivers[0])
@@ -323,3 +328,18 @@ def test_pymysql_loads_certificates_once_and_again_when_they_change(
     trusted.unlink()
     checking.services.database.engine.dispose()
     assert fault_of(checking) is ErrorKind.REFUSED
+
+
+@pytest.mark.parametrize("driver", ["mysql+pymysql"])
+def test_required_tls_stays_required_if_pymysql_renames_its_flag(driver, private, monkeypatch):
+    import pymysql.connections
+
+    source = inspect.getsource(pymysql.connections)
+    renamed = types.ModuleType("pymysql.connections")
+    renamed.__package__ = "pymysql"
+    exec(source.replace("_ssl_required", "_needs_tls"), vars(renamed))
+    monkeypatch.setitem(sys.modules, "pymysql.connections", renamed)
+    monkeypatch.setattr(pymysql, "connect", renamed.Connection)
+    backend = backend_for(private(MariaDB).url, driver, {"ssl": {"check_hostname": False}})
+    with pytest.raises(DATABASE_ERRORS, match="SSL is required"):
+        backend.get_state("t")

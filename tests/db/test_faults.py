@@ -57,7 +57,8 @@ def test_dropped_connection_is_replaced_on_every_path(private, server_cls, caplo
 @pytest.mark.parametrize(
     ("server_cls", "pool"),
     [
-        *((Postgres, pool) for pool in ("prefork", "threads", "gevent", "solo")),
+        pytest.param(Postgres, "prefork", marks=pytest.mark.oldest),
+        *((Postgres, pool) for pool in ("threads", "gevent", "solo")),
         (MariaDB, "prefork"),
     ],
 )

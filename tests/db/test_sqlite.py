@@ -7,12 +7,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import sqlalchemy as sa
+from celery.exceptions import TimeoutError
 
 from celery_sqlresults.db import engines
 from celery_sqlresults.db.dialects import ErrorKind, dialect_for
 from tests.conftest import app_for
 from tests.db.test_drivers import fault_of, lent
 from tests.support.servers import wait_until
+
+
+pytestmark = pytest.mark.oldest
 
 
 @pytest.fixture
@@ -106,13 +110,14 @@ def test_lock_is_waited_for(path, rows):
         release.join()
 
 
-def test_wait_for_a_lock_can_be_cancelled(path):
-    backend = app_for(f"sqlite:///{path}?timeout=1000").backend
-    dialect = backend.services.database.dialect
-    with lent(backend) as (connection, raw), ThreadPoolExecutor(1) as background, locked(path):
-        waiting = background.submit(connection.exec_driver_sql, "DELETE FROM celery_taskmeta")
-        wait_until(lambda: dialect.cancel(raw) or waiting.done(), "the statement to end")
-        assert dialect.classify(waiting.exception()) is ErrorKind.CONTENDED
+def test_timeout_ends_the_wait_for_a_lock_and_frees_its_connection(path):
+    app = app_for(f"sqlite:///{path}?timeout=1000")
+    app.backend.mark_as_done("t", 1)
+    with locked(path):
+        with pytest.raises(TimeoutError):
+            app.AsyncResult("t").get(timeout=0.1)
+        wait_until(lambda: not app.backend.pool_stats()["busy"], "the statement to be cancelled")
+    assert app.AsyncResult("t").get(timeout=60) == 1
 
 
 @pytest.mark.parametrize("url", ["sqlite://", "sqlite:///:memory:"])

@@ -5,7 +5,11 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import inspect
 import pytest
+from celery import Celery
+from celery_sqlresults.waiting import celery_results
+from tests.conftest import app_for
 import sqlalchemy as sa
 from celery import chain, group
 from celery.exceptions import TaskRevokedError, TimeoutError
@@ -391,3 +395,13 @@ def test_writer_behind_a_pooler_takes_no_lock_and_still_wakes(
     Members(pooled, 1).succeed(0, 1)
     assert pooled.backend.get_result("t") == 1
     assert [each for each in statements if "advisory" in each] == []
+
+
+def test_argument_of_a_later_celery_reaches_celerys_own_join(monkeypatch):
+    def later_join(self, timeout=None, novelty=None):
+        return novelty
+
+    monkeypatch.setattr(celery_results, "_join_native", later_join)
+    monkeypatch.setattr(celery_results, "_SIGNATURE", inspect.signature(later_join))
+    for app in (app_for("sqlite://"), Celery(backend="cache+memory://", set_as_current=False)):
+        assert app.ResultSet([app.AsyncResult("t")]).join_native(novelty="passed") == "passed"
