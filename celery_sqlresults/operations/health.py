@@ -11,7 +11,6 @@ from ..chords.store import ChordStore
 from ..config import Settings, urls
 from ..db.dialects.notifications import notification
 from ..errors import MIGRATE, SchemaError, describe
-from ..results.store import ResultTable
 from ..runtime import Deadline
 from ..runtime.threads import call_with_deadline
 from ..schema.state import ONLY_ON_COORDINATOR
@@ -45,7 +44,7 @@ class Finding(NamedTuple):
 
 
 def findings(services: Services, quick: bool = False) -> Iterator[Finding]:
-    """`quick` only reads: it tries no rights, draws no ids, and sends no notification or message."""
+    """`quick` only reads: it tries no rights, draws no ids and sends nothing."""
     return _Health(services, quick).findings()
 
 

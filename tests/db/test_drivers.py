@@ -4,11 +4,11 @@ import contextlib
 import importlib.util
 import inspect
 import os
-import sys
-import types
 import socket
 import ssl
+import sys
 import time
+import types
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest

@@ -3,7 +3,6 @@ import gc
 import importlib.util
 import sqlite3
 import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import sqlalchemy as sa
@@ -14,7 +13,6 @@ from celery_sqlresults.db.dialects import ErrorKind, dialect_for
 from tests.conftest import app_for
 from tests.db.test_drivers import fault_of, lent
 from tests.support.servers import wait_until
-
 
 pytestmark = pytest.mark.oldest
 

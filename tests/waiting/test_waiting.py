@@ -1,21 +1,18 @@
 import asyncio
+import inspect
 import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import inspect
 import pytest
-from celery import Celery
-from celery_sqlresults.waiting import celery_results
-from tests.conftest import app_for
 import sqlalchemy as sa
-from celery import chain, group
+from celery import Celery, chain, group
 from celery.exceptions import TaskRevokedError, TimeoutError
 
 from celery_sqlresults import wait
-from celery_sqlresults.waiting import joining, listener, watcher
+from celery_sqlresults.waiting import celery_results, joining, listener, watcher
 from tests.conftest import app_for
 from tests.fixtures.load import load
 from tests.support.members import Members
