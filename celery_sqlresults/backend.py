@@ -147,12 +147,20 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         return Services(self.app, self._url, self._settings, self._models, hooks, retry_hooks)
 
     @per_process
-    def _outcome_writer(self) -> OutcomeWriter:
-        return self.services.outcome_writer
+    def outcome_writer(self) -> OutcomeWriter:
+        """Internal: where every state that a task leaves behind goes."""
+        services = self.services
+        return OutcomeWriter(
+            services.database,
+            services.retrier,
+            services.recorder,
+            services.chords,
+            services.fallback_queue,
+        )
 
     @per_process
     def _progress_writer(self) -> ProgressWriter:
-        return ProgressWriter(self._outcome_writer, self.services.retrier)
+        return ProgressWriter(self.outcome_writer, self.services.retrier)
 
     def _create_tables(self) -> None:
         self.services.retrier.run(lambda: self.services.store.layout)
@@ -315,7 +323,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
                 write = partial(self.services.recorder.write, row)
                 self.services.retrier.run(write, wrap=partial(store_error, row))
             else:
-                self._off_the_main_loop(partial(self._outcome_writer.write, Outcome(row, utcnow())))
+                self._off_the_main_loop(partial(self.outcome_writer.write, Outcome(row, utcnow())))
         except (EncodeError, ValueError, BackendError, SQLAlchemyError, SchemaError) as error:
             if current_task() is None:
                 raise
@@ -354,7 +362,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         ):
             outcome.chord_id, outcome.chord_index = str(context.group), context.group_index
         self._progress_writer.supersede(outcome.row["task_id"])
-        is_in_database = self._off_the_main_loop(partial(self._outcome_writer.write, outcome))
+        is_in_database = self._off_the_main_loop(partial(self.outcome_writer.write, outcome))
         if context and outcome.chord_id:
             setattr(context, _COUNTED, is_in_database)
             if is_batched:
@@ -597,8 +605,8 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
                 "content_type": self.content_type,
             }
             index = getattr(request, "group_index", None)
-            is_counted = self._outcome_writer.write(Outcome(row, utcnow(), False, chord_id, index))
-        if is_counted:  # or else the broker has it, and whoever stores it will look
+            is_counted = self.outcome_writer.write(Outcome(row, utcnow(), False, chord_id, index))
+        if is_counted:  # or else the broker has it, and whoever stores it will end the chord
             services.chords.member_counted(chord_id, request.chord)
 
     # Expiry

@@ -12,7 +12,7 @@ from .config import Settings
 from .db import Database, Retrier
 from .db.retry import RetryHooks
 from .models import Task, TaskSet
-from .outcomes import FallbackConsumer, FallbackQueue, OutageState, OutcomeWriter
+from .outcomes import FallbackQueue
 from .results import Expiry, Hooks, Lifetimes, Reader, Recorder, Store, sending
 from .results.sending import SentTasks
 from .runtime import JobQueue, this_process
@@ -78,13 +78,6 @@ class Services:
         return self._shared((FallbackQueue, self.app), lambda: FallbackQueue(self.app, self.store))
 
     @cached_property
-    def outcome_writer(self) -> OutcomeWriter:
-        outage = self._shared(OutageState, OutageState)
-        return OutcomeWriter(
-            self.database, self.retrier, self.recorder, self.chords, self.fallback_queue, outage
-        )
-
-    @cached_property
     def main_loop_jobs(self) -> JobQueue:
         return self.process.shared(JobQueue, lambda: JobQueue("main-loop", _MAIN_LOOP_WAIT_SECONDS))
 
@@ -95,18 +88,6 @@ class Services:
     @cached_property
     def sent_tasks(self) -> SentTasks:
         return SentTasks(self.database, self.retrier, self.recorder, self._sent_jobs)
-
-    @cached_property
-    def fallback_consumer(self) -> FallbackConsumer:
-        return FallbackConsumer(
-            self.app,
-            self.database,
-            self.retrier,
-            self.fallback_queue,
-            self.outcome_writer,
-            Lifetimes.of(self.settings),
-            self.chords.member_counted,
-        )
 
     def expiry(self, lifetimes: Lifetimes | None = None) -> Expiry:
         settings = self.settings

@@ -94,10 +94,13 @@ class Database:
             work = partial(threads.call_with_deadline, work, deadline)
         return self._logging_outages(work)
 
+    def ping(self) -> None:
+        self.run(lambda connection: connection.scalar(sa.select(1)))
+
     def answers(self) -> bool:
-        """Whether the server answers a ping."""
+        """Whether the server answers a ping in time."""
         try:
-            Deadline(PING_SECONDS).run(partial(self.run, lambda c: c.scalar(sa.select(1))))
+            Deadline(PING_SECONDS).run(self.ping)
         except (exc.SQLAlchemyError, OSError):
             return False
         return True

@@ -4,12 +4,11 @@ from .fallback_consumer import FallbackConsumer
 from .fallback_queue import FallbackQueue
 from .messages import Outcome
 from .progress import ProgressWriter
-from .writer import OutageState, OutcomeWriter
+from .writer import OutcomeWriter
 
 __all__ = [
     "FallbackConsumer",
     "FallbackQueue",
-    "OutageState",
     "Outcome",
     "OutcomeWriter",
     "ProgressWriter",

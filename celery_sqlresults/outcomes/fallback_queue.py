@@ -119,6 +119,3 @@ class OpenQueue:
         """As a new message, at the back. A requeue would count against its limit of deliveries."""
         self.put(message.body)
         message.ack()
-
-    def size(self) -> int:
-        return int(self._queue.queue_declare(passive=False).message_count)

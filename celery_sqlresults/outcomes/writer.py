@@ -29,7 +29,7 @@ from ..db.retry import backoff_seconds
 from ..errors import ValueTooLargeError, describe, reraise_time_limit
 from ..results import Recorder
 from ..results.recording import store_error
-from ..runtime import Deadline, Role, now, role, threads, time_limits, worker_state
+from ..runtime import Deadline, Role, now, role, this_process, threads, time_limits, worker_state
 from ..runtime.celery_internals import current_task
 from .fallback_queue import FallbackQueue
 from .messages import Outcome
@@ -89,14 +89,13 @@ class OutcomeWriter:
         recorder: Recorder,
         chords: Chords,
         queue: FallbackQueue,
-        outage: OutageState,
     ) -> None:
         self._database = database
         self._retrier = retrier
         self._recorder = recorder
         self._chords = chords
         self._queue = queue
-        self._outage = outage
+        self._outage = this_process().shared((OutageState, queue), OutageState)
 
     def store(self, outcome: Outcome, is_late: bool = False) -> None:
         """One attempt at the database."""

@@ -3,7 +3,6 @@
 import atexit
 import math
 import threading
-from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -12,6 +11,8 @@ from celery.concurrency import prefork, solo, thread
 from sqlalchemy.exc import SQLAlchemyError
 
 from ..chords.sweeper import SWEEP_INTERVAL_SECONDS
+from ..outcomes import FallbackConsumer, OutcomeWriter
+from ..results import Lifetimes
 from ..runtime import Deadline, Role, celery_internals, now, this_process, time_limits, worker_state
 from ..runtime.roles import ROLE
 from ..services import Services
@@ -19,11 +20,12 @@ from . import deliveries
 
 _START_UP_SECONDS = 5.0  # how long a new worker waits to hear whether the database accepts it
 
-_services: "WeakKeyDictionary[Celery, Services]" = WeakKeyDictionary()
+# Celery builds a bootstep from its class, so this is how it gets its app's objects.
+_attached: "WeakKeyDictionary[Celery, tuple[Services, OutcomeWriter]]" = WeakKeyDictionary()
 
 
-def attach(worker: Any, services: Services) -> None:
-    _services[worker.app] = services
+def attach(worker: Any, services: Services, writer: OutcomeWriter) -> None:
+    _attached[worker.app] = services, writer
     if services.settings.can_resume:
         deliveries.attach(worker)
     if worker.blueprint is None:
@@ -40,20 +42,21 @@ class BackendStep(bootsteps.StartStopStep):  # type: ignore[misc]
 
     def create(self, worker: Any) -> None:
         """Before the pool starts. A wrong password stops the worker here; an outage does not."""
-        services = _services[worker.app]
+        services, _ = _attached[worker.app]
         _note_pool(worker)
         if not services.settings.create_tables_at_setup:
             return
         try:
-            Deadline(_START_UP_SECONDS).run(
-                partial(services.retrier.try_once, lambda: services.store.layout)
-            )
+            Deadline(_START_UP_SECONDS).run(services.database.ping)
+            # With no deadline: a thread that was left importing Alembic would hang the children.
+            services.retrier.try_once(lambda: services.store.layout)
         except (SQLAlchemyError, OSError) as error:
             if not services.database.is_transient(error):
                 raise
 
     def start(self, worker: Any) -> None:
-        self._services = services = _services[worker.app]
+        services, writer = _attached[worker.app]
+        self._services = services
         ROLE.set(Role.LOOP)
         _note_pool(worker)
         is_prefork = isinstance(worker.pool, prefork.TaskPool)
@@ -67,7 +70,16 @@ class BackendStep(bootsteps.StartStopStep):  # type: ignore[misc]
         atexit.register(self._finish_writes)  # a cold shutdown sends no signal
         services.chords.start_worker()
         spawns = is_prefork and worker.app.conf.get("worker_pool_start_method") == "spawn"
-        services.fallback_consumer.start(shares_memory=not spawns)
+        self._consumer = FallbackConsumer(
+            worker.app,
+            services.database,
+            services.retrier,
+            services.fallback_queue,
+            writer,
+            Lifetimes.of(services.settings),
+            services.chords.member_counted,
+        )
+        self._consumer.start(shares_memory=not spawns)
 
     def close(self, worker: object = None, **_: object) -> None:
         state = worker_state.shared
@@ -75,7 +87,7 @@ class BackendStep(bootsteps.StartStopStep):  # type: ignore[misc]
 
     def stop(self, worker: object) -> None:
         self._services.chords.stop_worker()
-        self._services.fallback_consumer.stop()
+        self._consumer.stop()
 
     terminate = stop
 

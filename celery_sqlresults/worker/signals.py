@@ -45,4 +45,5 @@ def _serve(worker: Any) -> None:
     worker_state.shared.shutdown_began = 0
     time_limits.of_worker = time_limits.WorkerLimits(worker.time_limit, worker.soft_time_limit)
     polling.take_over_polling_task(app)
-    service.attach(worker, backend_cls(app=app, url=url).services)
+    backend = backend_cls(app=app, url=url)
+    service.attach(worker, backend.services, backend.outcome_writer)
