@@ -57,7 +57,7 @@ class Run:
     def __init__(self, stack, backend, plan, kind, folder):
         self.plan, self.backend = plan, backend
         (folder := folder / backend).mkdir()
-        conf = {"test_tasks": "flow_tasks", "result_chord_retry_interval": 0.5}
+        conf = {"test_tasks": "flow_tasks", "result_cache_max": 10_000}
         if plan.routes_known_to in ("all", "client"):
             conf["task_routes"] = ROUTES
         if backend == "redis":
@@ -121,18 +121,27 @@ class Run:
         return len(self.fleet.noted("ran")), len(self.fleet.noted("errback"))
 
 
-def agrees(ours, peer):
+def has_ended(seen):
+    return PENDING not in seen.outcomes and not seen.met_unregistered_task
+
+
+def is_same(ours, peer):
+    """Celery may call an errback more than once, and we need not."""
+    return (
+        (ours.outcomes, ours.runs) == (peer.outcomes, peer.runs)
+        and set(ours.errbacks) == set(peer.errbacks)
+        and ours.errbacks <= peer.errbacks
+    )
+
+
+def is_no_worse(ours, peer):
     """Whether we did what the peer did. Where it hangs or goes astray, we may get further."""
-    if ours is None or max(ours.errbacks.values(), default=0) > max([1, *peer.errbacks.values()]):
+    if has_ended(peer):
+        return is_same(ours, peer)
+    if any(count > max(1, peer.errbacks[step]) for step, count in ours.errbacks.items()):
         return False
     if peer.met_unregistered_task:
-        return all(count <= 2 for count in ours.runs.values())
-    if PENDING not in peer.outcomes:
-        return (ours.outcomes, ours.runs, set(ours.errbacks)) == (
-            peer.outcomes,
-            peer.runs,
-            set(peer.errbacks),
-        )
+        return all(count <= 2 for count in ours.runs.values())  # a step may retry once
     pairs = zip(ours.outcomes, peer.outcomes, strict=True)
     return (
         all(theirs in (mine, PENDING) for mine, theirs in pairs)
@@ -141,7 +150,7 @@ def agrees(ours, peer):
     )
 
 
-def differences(ours, peer, names, stuck_seconds):
+def differences(ours, peer, names, agrees, stuck_seconds=0):
     """Those of the named workflows that still differ once nothing more happens."""
     progress, since = None, time.monotonic()
     while True:
@@ -152,9 +161,9 @@ def differences(ours, peer, names, stuck_seconds):
             continue
         mine, theirs = ours.observe(), peer.observe()
         differing = {
-            name: (mine.get(name) or ours.unsent[name], theirs.get(name))
+            name: (mine[name], theirs.get(name))
             for name in names
-            if name not in theirs or not agrees(mine.get(name), theirs[name])
+            if name not in theirs or not agrees(mine[name], theirs[name])
         }
         if not differing or quiet > stuck_seconds:
             return differing
@@ -178,25 +187,22 @@ def test_workflows_agree_with_a_peer(kind, tmp_path, seed):
         runs = [Run(stack, backend, plan, kind, tmp_path) for backend in ("sqlresults", peers[0])]
         with ThreadPoolExecutor() as pool:
             ours, peer = pool.map(lambda run: run.start(flows), runs)
-        wrong = differences(ours, peer, peer.results, SETTLED_SECONDS)
-        if wrong:  # the peers disagree on some workflows, such as on how values are nested
-            second = Run(stack, peers[1], plan, kind, tmp_path)
+        assert {name: ours.unsent[name] for name in ours.unsent.keys() - peer.unsent.keys()} == {}
+        wrong = differences(ours, peer, peer.results, is_no_worse)
+        if wrong:  # the peers disagree on some workflows, as on how values are nested
+            second = Run(stack, peers[1], plan._replace(event="none"), kind, tmp_path)
             second.start({name: flows[name] for name in wrong})
-            still = differences(ours, second, wrong, SETTLED_SECONDS)
-            still = differences(ours, peer, still, STUCK_SECONDS) if still else {}
-            others = differences(ours, second, still, 0) if still else {}
-            wrong = {name: (flows[name], *still[name], others[name][1]) for name in others}
-        mine, theirs = ours.observe(), peer.observe()
-        ended = [
-            name
-            for name, seen in theirs.items()
-            if PENDING not in seen.outcomes and not seen.met_unregistered_task
-        ]
-        for name in mine:
-            if PENDING not in mine[name].outcomes:
+            still = differences(ours, second, wrong, is_same)
+            for name in wrong.keys() - still.keys():
+                print(f"\nAs on {peers[1]}: {flows[name]}", *wrong[name], sep="\n  ")
+            wrong = differences(ours, peer, still, is_no_worse, STUCK_SECONDS) if still else {}
+            for name, (mine, theirs) in wrong.items():
+                seen = f"ours: {mine}", f"{peers[0]}: {theirs}", f"{peers[1]}: {still[name][1]}"
+                print(f"\nWrong: {name}, {flows[name]}", *seen, sep="\n  ")
+        ended = sum(map(has_ended, peer.observe().values()))
+        for name, seen in ours.observe().items():
+            if has_ended(seen):  # so no wait for it may hang
                 with contextlib.suppress(KeyError, ChordError, NotRegistered):
                     ours.results[name].get(timeout=30)
-    print(f"\nSeed {seed}, {plan}: {len(flows)} sent, {len(ended)} ended on {peers[0]}")
-    for name, details in wrong.items():
-        print(f"{name}: workflow, ours, {', '.join(peers)}", *details, sep="\n  ")
-    assert (list(wrong), len(ended) > len(flows) / 5) == ([], True)
+    print(f"\nSeed {seed}, {plan}: {len(flows)} sent, {ended} ended on {peers[0]}")
+    assert (list(wrong), ended > len(flows) / 5) == ([], True)

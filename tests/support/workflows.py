@@ -159,7 +159,7 @@ def observe(fleet, results):
     unregistered = set(fleet.noted("unregistered"))
 
     def outcome(task):
-        meta = fleet.app.backend.get_task_meta(task.id, cache=False)
+        meta = fleet.app.backend.get_task_meta(task.id)
         if meta["status"] == states.SUCCESS:
             return meta["result"]
         return FAILED if meta["status"] in states.READY_STATES else PENDING
