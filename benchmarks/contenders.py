@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import sqlalchemy as sa
 from celery import chord, group
@@ -80,6 +81,17 @@ class ThroughCelery:
         echo = self.tasks.echo
         return median_of(5, lambda: chord([echo.s(n) for n in range(10)], echo.s())().get(60))
 
+    def chord_in_rollout(self):
+        """With its polling task. The others have no such mode, and time their usual chord."""
+        if "BENCH_RELEASE" in os.environ or not self.tasks.BACKEND.startswith("sqlresults"):
+            return self.chord()
+        rollout = self.app.backend.services.chords.rollout
+        rollout.start()
+        try:
+            return self.chord()
+        finally:
+            rollout.end()
+
     def running_group(self):
         return timed(lambda: group([self.tasks.echo.s(n) for n in range(500)])().get(timeout=120))
 
@@ -129,9 +141,22 @@ class BarePsycopg:
         return timed(lambda: self._select("ANY(%s)", self.finished))
 
 
+def use_release(home, folder):
+    """Import the package from there, in this process and in those that it starts."""
+    Path(folder, "benchmarks").symlink_to(Path(__file__).parent)
+    os.chdir(folder)  # from the root, `python -m` would find today's package first
+    os.environ["PYTHONPATH"] = home
+    sys.path.insert(0, home)
+    import celery_sqlresults
+
+    assert celery_sqlresults.__file__.startswith(home)
+
+
 def serve(environment, pipe):
     """Answers each name of a piece of work with its milliseconds, until it is sent None."""
     os.environ.update(environment)
+    if home := environment.get("BENCH_RELEASE"):
+        use_release(home, environment["BENCH_FOLDER"])
     contender = (
         BarePsycopg() if environment["BENCH_BACKEND"].startswith("bare") else ThroughCelery()
     )

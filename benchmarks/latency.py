@@ -3,10 +3,12 @@
 import argparse
 import contextlib
 import statistics
+import tempfile
 from collections import defaultdict
 
 import redis
 
+from tests.support import released
 from tests.support.databases import REDIS
 from tests.support.relay import Relay
 
@@ -23,6 +25,7 @@ WORKS = {
     "finished_group": ("get() on a finished group of 1,000", "Redis"),
     "round_trip": ("delay().get(), less the task", "Redis"),
     "chord": ("chord of 10", "Redis"),
+    "chord_in_rollout": ("chord of 10, during a rollout", "Redis"),
     "running_group": ("group of 500 through a worker", "Redis"),
 }
 POLLING_WORKS = {work: (WORKS[work][0], "db+") for work in ("round_trip", "chord")}
@@ -30,9 +33,12 @@ SLOW_MS = 5000  # work that takes longer is sampled in two rounds only
 
 
 @contextlib.contextmanager
-def contender(backend):
+def contender(backend, release=None):
     prefix = f"bench-{new_id()}:"
     environment = {"BENCH_BACKEND": backend, "BENCH_BROKER": REDIS, "BENCH_PREFIX": prefix}
+    folder = tempfile.TemporaryDirectory()
+    if release:
+        environment |= {"BENCH_RELEASE": str(released.home(release)), "BENCH_FOLDER": folder.name}
     ours, theirs = SPAWN.Pipe()
     process = SPAWN.Process(target=serve, args=(environment | {"C_FORCE_ROOT": "1"}, theirs))
     process.start()
@@ -44,6 +50,7 @@ def contender(backend):
         with contextlib.suppress(OSError):
             ours.send(None)
         process.join()
+        folder.cleanup()
         client = redis.Redis.from_url(REDIS)
         for key in client.scan_iter(prefix + "*", 1000):
             client.delete(key)
@@ -51,13 +58,15 @@ def contender(backend):
 
 def measure(kind, peers, works, rounds, delay=0):
     schemes = {OURS: "sqlresults+", "db+": "db+", "Django": "django+", "psycopg": "bare"}
+    schemes |= dict.fromkeys(released.COMMITS, "sqlresults+")
     samples = defaultdict(list)
     with contextlib.ExitStack() as stack:
         pipes = {}
         for name in (OURS, *peers):
             url = REDIS if name == "Redis" else stack.enter_context(scratch(kind)).url
             url = stack.enter_context(Relay(url, delay)).url if delay else url
-            pipes[name] = stack.enter_context(contender(schemes.get(name, "") + url))
+            release = name if name in released.COMMITS else None
+            pipes[name] = stack.enter_context(contender(schemes.get(name, "") + url, release))
         for turn in range(rounds):
             names = list(pipes)
             for work in works:
@@ -91,10 +100,10 @@ def report(kind, samples, names, works):
 def draw(samples, names, path):
     from matplotlib import pyplot
 
-    works = list(WORKS)[4:]
+    works = ["finished_group", "round_trip", "chord", "running_group"]
     picture, panels = pyplot.subplots(len(works), figsize=(7, 6.5), layout="constrained")
     for work, panel in zip(works, panels, strict=True):
-        shown = [name for name in names if name != "psycopg"][::-1]
+        shown = [name for name in names if name not in ("psycopg", *released.COMMITS)][::-1]
         medians = [statistics.median(samples[work, name]) for name in shown]
         colours = ["#1f77b4" if name == OURS else "#b0b0b0" for name in shown]
         bars = panel.barh(shown, medians, color=colours)
@@ -108,19 +117,23 @@ def draw(samples, names, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=7)
-    parser.add_argument("--quick", action="store_true", help="only beside Redis and psycopg")
+    parser.add_argument(
+        "--quick", action="store_true", help="leave out db+, Django, MariaDB, SQLite"
+    )
     parser.add_argument("--delay", type=float, default=0, help="ms added to each round trip")
     parser.add_argument("--only", nargs="+", choices=WORKS, default=WORKS)
     parser.add_argument("--chart", help="write a PNG there")
     options = parser.parse_args()
     peers = ["Redis", "psycopg"] if options.quick else ["db+", "Django", "Redis", "psycopg"]
+    peers.insert(0, released.LATEST)
     works = {work: WORKS[work] for work in options.only}
     samples = measure("postgresql", peers, works, options.rounds, options.delay / 1000)
     report("PostgreSQL", samples, [OURS, *peers], works)
     if options.chart:
         draw(samples, [OURS, *peers], options.chart)
     for kind in () if options.quick else ("mariadb", "sqlite"):
-        report(kind, measure(kind, ["db+"], POLLING_WORKS, 3), [OURS, "db+"], POLLING_WORKS)
+        peers = [*reversed(released.COMMITS), "db+"]
+        report(kind, measure(kind, peers, POLLING_WORKS, 3), [OURS, *peers], POLLING_WORKS)
 
 
 if __name__ == "__main__":

@@ -155,7 +155,11 @@ def dump(app):
 
 def main(scene, *arguments):
     import celery_sqlresults
-    from tests.workload import app, make_app, settings
+
+    try:
+        from tests.support.workload import app, make_app, settings
+    except ModuleNotFoundError:  # the first release has it elsewhere
+        from tests.workload import app, make_app, settings
 
     assert celery_sqlresults.__file__.startswith(os.environ["PYTHONPATH"])
     app.set_current()

@@ -1,4 +1,4 @@
-"""Version 0.1.0's data opens whole, and its workers run beside today's."""
+"""The releases' data opens whole, and their clients and workers run beside today's."""
 
 import json
 import pickle
@@ -14,6 +14,12 @@ from tests.support.servers import wait_until
 from tests.support.workload import make_app
 
 from . import scenes, stored
+
+
+def begin_on_release(release, fleet, plans):
+    arguments = map(json.dumps, plans)
+    printed = released.run(scenes.__file__, "chords", *arguments, conf=fleet.conf, commit=release)
+    return {plan[0]: chords for plan, chords in zip(plans, json.loads(printed), strict=True)}
 
 
 def assert_each_ends_once(fleet, database, begun):
@@ -81,10 +87,11 @@ def test_rows_cross_on_todays_tables(database, writer):
 
 
 @pytest.mark.on("postgresql", "mariadb")
-def test_workers_of_both_versions_share_chords(database, make_fleet):
+@pytest.mark.parametrize("release", released.COMMITS)
+def test_workers_of_both_versions_share_chords(database, make_fleet, release):
     database.start_without_tables()
     fleet = make_fleet(database)
-    fleet.worker("-Q", "celery,old", release=released.FIRST)
+    fleet.worker("-Q", "celery,old", release=release)
     fleet.worker("-Q", "celery,new")
 
     def plans(client):
@@ -92,8 +99,28 @@ def test_workers_of_both_versions_share_chords(database, make_fleet):
         for early, late in [("old", "new"), ("new", "old")]:
             yield f"{client} client, {late} last", {"queue": early}, {"queue": late, "countdown": 1}
 
-    theirs = list(plans("old"))
-    printed = released.run(scenes.__file__, "chords", *map(json.dumps, theirs), conf=fleet.conf)
-    begun = {plan[0]: chords for plan, chords in zip(theirs, json.loads(printed), strict=True)}
+    begun = begin_on_release(release, fleet, list(plans("old")))
     begun |= {plan[0]: scenes.begin_chords(fleet.app, *plan) for plan in plans("new")}
+    assert_each_ends_once(fleet, database, begun)
+
+
+@pytest.mark.slow
+@pytest.mark.on("postgresql")
+def test_chords_that_the_latest_release_left_open_are_finished(database, make_fleet):
+    database.start_without_tables()
+    fleet = make_fleet(database)
+    queues = {"queue": "early"}, {"queue": "late"}
+    begun = begin_on_release(released.LATEST, fleet, [("polled", *queues)])
+    old = fleet.worker("-Q", "early", release=released.LATEST)
+    heartbeats = "SELECT count(*) FROM celery_taskmeta_adoption WHERE kind LIKE 'w%'"
+    wait_until(lambda: database.scalar(heartbeats), "its worker to be seen")
+    begun |= begin_on_release(released.LATEST, fleet, [("counted", *queues)])
+    unstarted = """
+        SELECT count(*) FROM celery_taskmeta_chords WHERE chord_id NOT IN
+        (SELECT chord_id FROM celery_taskmeta_members WHERE status IS NOT NULL)
+    """
+    wait_until(lambda: not database.scalar(unstarted), "each chord's first member")
+    old.terminate()
+    wait_until(lambda: old.status() == "zombie", "its worker to exit")
+    fleet.worker("-Q", "celery,early,late")
     assert_each_ends_once(fleet, database, begun)
