@@ -117,9 +117,7 @@ def draw(samples, names, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=7)
-    parser.add_argument(
-        "--quick", action="store_true", help="leave out db+, Django, MariaDB, SQLite"
-    )
+    parser.add_argument("--quick", action="store_true", help="only PostgreSQL, no db+ or Django")
     parser.add_argument("--delay", type=float, default=0, help="ms added to each round trip")
     parser.add_argument("--only", nargs="+", choices=WORKS, default=WORKS)
     parser.add_argument("--chart", help="write a PNG there")

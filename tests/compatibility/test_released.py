@@ -119,7 +119,8 @@ def test_chords_that_the_latest_release_left_open_are_finished(database, make_fl
         SELECT count(*) FROM celery_taskmeta_chords WHERE chord_id NOT IN
         (SELECT chord_id FROM celery_taskmeta_members WHERE status IS NOT NULL)
     """
-    wait_until(lambda: not database.scalar(unstarted), "each chord's first member")
+    # The outer one of each pair of nested chords has no early member.
+    wait_until(lambda: database.scalar(unstarted) == len(begun), "each chord's first member")
     old.terminate()
     wait_until(lambda: old.status() == "zombie", "its worker to exit")
     fleet.worker("-Q", "celery,early,late")
