@@ -15,6 +15,7 @@ from kombu.exceptions import EncodeError, OperationalError
 
 from ..encoding import Codec
 from ..errors import UNREADABLE, reraise_time_limit
+from ..runtime import celery_internals
 from .headers import first_tasks, task_signatures
 from .store import Chord
 
@@ -45,7 +46,7 @@ class Sender(TypedDict):
     """Where the process that opened the chord would have sent the body's first tasks."""
 
     routes: dict[str, Route]  # by task name
-    default: Route
+    default: Route | None
 
 
 class Bodies:
@@ -63,10 +64,9 @@ class Bodies:
     def columns(self, body: Signature) -> Chord:
         """The body's part of a new chord's row."""
         names = {task["task"] for task in first_tasks(body)}
-        default_queue = self._app.amqp.queues[self._app.conf.task_default_queue]
         sender: Sender = {
             "routes": {name: route for name in names if (route := self._route(name))},
-            "default": {"queue": _definition(default_queue)},
+            "default": self._default_route(),
         }
         stored = {**body, _SENDER_KEY: sender}
         try:
@@ -132,6 +132,12 @@ class Bodies:
             route |= {"exchange": exchange.name, "exchange_type": exchange.type}
         return route | {"queue": queue and _definition(queue)}
 
+    def _default_route(self) -> Route | None:
+        try:
+            return {"queue": _definition(self._app.amqp.queues[self._app.conf.task_default_queue])}
+        except KeyError:  # task_queues lacks it, and missing queues are not created
+            return None
+
     def _queue(self, definition: dict[str, Any] | None) -> Queue | str | None:
         if definition is None:
             return None
@@ -145,24 +151,27 @@ class Bodies:
         """Raises OperationalError if it should be tried later, and ChordError if never."""
         if sender:
             self._set_routes(body, sender)
-        # Celery 5.7 retries a publish that the broker refuses.
-        publish = getattr(self._app.amqp, "_retry_publish", lambda send, *args: send(*args))
         for is_last_try in (False, True):
             try:
-                publish(body.delay, values)
+                celery_internals.publish_with_retry(self._app, body.delay, values)
                 return
-            except OperationalError as error:
-                # A broker that refuses a message looks like one that is down, but takes others.
-                self._send_empty_task()
-                if is_last_try:
-                    raise ChordError(f"Callback error: {error!r}") from error
             except Exception as error:
                 reraise_time_limit(error)
-                raise ChordError(f"Callback error: {error!r}") from error
+                is_brokers = isinstance(error, OperationalError)
+                # A broker that refuses a message looks like one that is down, but takes others.
+                if is_brokers and self._is_broker_down():
+                    raise
+                if is_last_try or not is_brokers:
+                    raise ChordError(f"Callback error: {error!r}") from error
 
-    def _send_empty_task(self) -> None:
-        """Raises OperationalError if the broker is down. Every worker has this built-in task."""
-        self._app.send_task("celery.accumulate", ignore_result=True, add_to_parent=False)
+    def _is_broker_down(self) -> bool:
+        """Tries it with a built-in task that does nothing."""
+        try:
+            self._app.send_task("celery.accumulate", ignore_result=True, add_to_parent=False)
+        except Exception as error:  # each transport has errors of its own
+            reraise_time_limit(error)
+            return isinstance(error, OperationalError)
+        return False
 
 
 def _definition(queue: Queue) -> dict[str, Any]:

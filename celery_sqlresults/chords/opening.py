@@ -11,11 +11,11 @@ from celery import Celery
 from celery.canvas import Signature
 from celery.exceptions import ChordError
 from celery.result import AsyncResult, ResultBase, ResultSet
-from celery.utils.functional import _regen
 
 from ..db import Retrier, Retry
 from ..encoding import checked_key
 from ..results import Hooks
+from ..runtime import celery_internals
 from ..waiting.joining import leaves
 from .bodies import Bodies
 from .headers import POLLED, UNROLLING, Node, node_id, task_nodes
@@ -65,7 +65,7 @@ class Opening:
         limits = polling_options.get("max_retries"), self._app.tasks[POLLING_TASK].max_retries
         if limits != (None, None):
             _warn_of_max_retries()
-        is_generator = isinstance(results, _regen)
+        is_generator = celery_internals.is_generator(results)
         is_polled = self._insert(chord_id, None if is_generator else results, body)
         # With some of a generator's tasks sent, giving up early would strand them.
         retry = partial(self._retrier.run, policy=Retry.OUTAGE)

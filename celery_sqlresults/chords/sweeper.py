@@ -66,7 +66,7 @@ class Sweeper:
         self._rollout = rollout
         self._started: datetime | None = None
         self._is_noted = False
-        self._is_busy = False
+        self._is_idle = True
         self._next_sweep = 0.0
         # The chords that this worker takes part in, and when it first saw those yet to be marked.
         self._watched: set[str] = set()
@@ -95,8 +95,7 @@ class Sweeper:
         if self._started is None or chord_id in self._watched:
             return
         self._unmarked.setdefault(chord_id, utcnow())
-        if self._next_sweep > (soon := now() + FIRST_SWEEP_SECONDS):
-            self._next_sweep = soon
+        if self._is_idle:
             self._thread.wake()
 
     def _on_received(self, request: Request, **_: object) -> None:
@@ -142,16 +141,17 @@ class Sweeper:
 
     def _step(self) -> float:
         if now() >= self._next_sweep:
-            self._next_sweep = now() + IDLE_INTERVAL_SECONDS
+            self._next_sweep = now() + ERROR_INTERVAL_SECONDS  # in case the sweep raises
             self._app.set_current()
-            pause = ERROR_INTERVAL_SECONDS
             # An idle worker is not to keep a connection open for this.
             reaper = self._store.database.reaper
-            try:
-                with contextlib.nullcontext() if self._is_busy else reaper.passively():
-                    pause = self._sweep()
-            finally:
-                self._next_sweep = min(now() + pause, self._next_sweep)
+            with reaper.passively() if self._is_idle else contextlib.nullcontext():
+                pause = self._sweep()
+            self._next_sweep = now() + pause
+            self._is_idle = pause == IDLE_INTERVAL_SECONDS
+        if self._is_idle and self._unmarked:
+            self._is_idle = False
+            self._next_sweep = now() + FIRST_SWEEP_SECONDS
         return max(self._next_sweep - now(), 0)
 
     def _sweep(self) -> float:
@@ -163,17 +163,14 @@ class Sweeper:
             return OUTAGE_INTERVAL_SECONDS if is_outage else ERROR_INTERVAL_SECONDS
         if not self._is_noted:
             self._note_worker()
-        self._is_busy = bool(found or self._unmarked)
         checked = 0
         for chord, is_ours in found.items():
             try:
                 checked += self._check(chord, is_ours)
             except Exception as error:  # one chord must not keep the others waiting
                 self._log(f"sweep chord {chord.chord_id}", error)
-        if checked >= BATCH_CHORDS:
-            return 0
-        if self._is_busy:
-            return SWEEP_INTERVAL_SECONDS
+        if found:
+            return 0 if checked >= BATCH_CHORDS else SWEEP_INTERVAL_SECONDS
         return IDLE_INTERVAL_SECONDS if self._is_noted else ERROR_INTERVAL_SECONDS
 
     def _note_worker(self) -> None:
@@ -268,8 +265,11 @@ class Sweeper:
         """Clear the chord away if db+ has or may have ended it. True if nobody seems to poll."""
         chord_id = chord["chord_id"]
         body, _ = self._bodies.load(chord)
+        # A date from db+ may be in any zone, so it counts only once db+ could have sent the body.
         if any(
-            stored.status != states.PENDING and stored.date >= chord["date_created"]
+            stored.status != states.PENDING
+            and stored.date >= chord["date_created"]
+            and (stored.is_ours or is_complete)
             for stored in self._rows.result_states(task_options(body)).values()
         ):
             self._rows.delete(chord_id)

@@ -7,7 +7,7 @@ import pytest
 from celery import chord, group
 from celery.exceptions import ChordError, TimeoutError
 
-from tests.support.broker import Broker
+from tests.support.broker import Redis
 from tests.support.databases import require
 from tests.support.members import Members, has_worker, rows_left
 from tests.support.servers import wait_until
@@ -53,7 +53,7 @@ def test_time_limit_does_not_send_a_slow_body_twice(database, make_fleet, limit)
 
 
 def test_body_that_the_broker_refuses_fails_the_chord(database, make_fleet, private):
-    broker = private(Broker, "--proto-max-bulk-len", "1mb")
+    broker = private(Redis, "--proto-max-bulk-len", "1mb")
     fleet = make_fleet(database, broker_url=broker.url, broker_transport_options={})
     tasks = fleet.tasks
     fleet.worker()

@@ -13,7 +13,7 @@ from celery_sqlresults.models import utcnow
 from tests.cli.running import findings, objects, run
 from tests.support import released
 from tests.support.fleet import Fleet
-from tests.support.members import db_plus_url, has_worker, make_db_plus_tables, rows_left
+from tests.support.members import Members, db_plus_url, has_worker, make_db_plus_tables, rows_left
 from tests.support.relay import Relay
 from tests.support.servers import wait_until
 
@@ -88,6 +88,14 @@ def test_body_without_a_senders_route_goes_where_it_can_run(database, fleet_with
     assert database.scalar(queue, id=routed.id) == "routed"
     assert chord(header, fleet.tasks.where.s())().get(timeout=60) == ["shop", [1]]
     assert chord(header, fleet.app.signature("billing.total"))().get(timeout=60) == 1
+
+
+def test_chord_needs_no_default_queue_to_exist(make_app):
+    app = make_app(task_queues={"only": {}}, task_routes={"*": "only"})
+    app.conf.task_create_missing_queues = False
+    members = Members(app, 1)
+    members.succeed(0, 1)
+    assert members.sent == [[1]]
 
 
 def test_router_function_sees_the_bodys_arguments(fleet_with):

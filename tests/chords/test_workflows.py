@@ -188,7 +188,7 @@ def test_workflows_agree_with_a_peer(kind, tmp_path, seed):
         with ThreadPoolExecutor() as pool:
             ours, peer = pool.map(lambda run: run.start(flows), runs)
         assert {name: ours.unsent[name] for name in ours.unsent.keys() - peer.unsent.keys()} == {}
-        wrong = differences(ours, peer, peer.results, is_no_worse)
+        wrong = differences(ours, peer, peer.results, is_no_worse, STUCK_SECONDS / 4)
         if wrong:  # the peers disagree on some workflows, as on how values are nested
             second = Run(stack, peers[1], plan._replace(event="none"), kind, tmp_path)
             second.start({name: flows[name] for name in wrong})

@@ -115,12 +115,9 @@ def test_chords_that_the_latest_release_left_open_are_finished(database, make_fl
     heartbeats = "SELECT count(*) FROM celery_taskmeta_adoption WHERE kind LIKE 'w%'"
     wait_until(lambda: database.scalar(heartbeats), "its worker to be seen")
     begun |= begin_on_release(released.LATEST, fleet, [("counted", *queues)])
-    unstarted = """
-        SELECT count(*) FROM celery_taskmeta_chords WHERE chord_id NOT IN
-        (SELECT chord_id FROM celery_taskmeta_members WHERE status IS NOT NULL)
-    """
-    # The outer one of each pair of nested chords has no early member.
-    wait_until(lambda: database.scalar(unstarted) == len(begun), "each chord's first member")
+    # Six chords of each set have a member that is wholly on the early queue.
+    started = "SELECT count(DISTINCT chord_id) FROM celery_taskmeta_members WHERE status <> ''"
+    wait_until(lambda: database.scalar(started) >= 6 * len(begun), "their early members")
     old.terminate()
     wait_until(lambda: old.status() == "zombie", "its worker to exit")
     fleet.worker("-Q", "celery,early,late")
