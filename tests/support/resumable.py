@@ -2,6 +2,7 @@
 
 import os
 import signal
+import warnings
 from pathlib import Path
 
 
@@ -32,7 +33,6 @@ def register(app, task, note):
         except KeyError:
             os.kill(os.getpid(), signal.SIGKILL)
 
-    @task(bind=True, priority=3)
     def charge(self, order, label):
         """Alters its argument, and returns how it was called."""
         currency, request = order.pop("currency", "USD"), self.request
@@ -48,6 +48,10 @@ def register(app, task, note):
             "timing": [request.retries, request.eta, request.expires],
             "reprs": [request.argsrepr, request.kwargsrepr],
         }
+
+    with warnings.catch_warnings():  # Celery 5.7 deprecates a priority on the decorator
+        warnings.simplefilter("ignore")
+        task(bind=True, priority=3)(charge)
 
     if app.conf.get("test_deployed"):
 
