@@ -21,6 +21,7 @@ from .config.names import (
 )
 from .config.settings import Settings
 from .db.dialects.types import Blob, Identifier, Instant, Key, Label, LongText
+from .db.sqlalchemy_internals import copy_column
 from .encoding.codec import Codec
 from .encoding.metas import Decoder, Row, provenance, task_meta
 
@@ -82,13 +83,13 @@ class Model:
     date_written: Mapped[datetime | None]
 
     def __init_subclass__(cls) -> None:
-        cls._columns = cls._gather_columns()
+        cls._columns = cls._collect_columns()
         name, schema = cls.__tablename__, cls._schema
         cls.__table__ = sa.Table(
             name,
             sa.MetaData(),
             sa.Column("id", Key, sa.Sequence(cls._sequence, schema=schema), primary_key=True),
-            *(column._copy() for column in cls._columns.values()),
+            *(copy_column(column) for column in cls._columns.values()),
             *(
                 _index(derived(name, end), columns)
                 for end, columns in cls._indexes.items()
@@ -103,7 +104,7 @@ class Model:
         cls.__mapper__.registry.configure()
 
     @classmethod
-    def _gather_columns(cls) -> dict[str, sa.Column[Any]]:
+    def _collect_columns(cls) -> dict[str, sa.Column[Any]]:
         columns: dict[str, sa.Column[Any]] = {}
         for base in reversed(cls.__bases__):
             columns |= getattr(base, "_columns", {})
@@ -293,7 +294,7 @@ class OwnTables:
             sa.Column("content_type", Identifier(155), nullable=False),
             sa.Column("claim", Identifier(32)),
             sa.Column("date_created", Instant, nullable=False),
-            # When the sweep should next look, which for a claimed chord ends the lease.
+            # When the sweep should next check it, which for a claimed chord ends the lease.
             sa.Column("date_due", Instant, nullable=False),
         )
         self.members = sa.Table(
@@ -310,7 +311,7 @@ class OwnTables:
             sa.Column("result", Blob),
             sa.Column("content_type", Identifier(155)),
             sa.Column("date_done", Instant),
-            # For a member that is a failed chord's body: the errbacks that have had their call.
+            # For a member that is a failed chord's body: the errbacks that have been called.
             sa.Column("errbacks", LongText),
             sa.Index(derived(names.task_table, "members_idx"), "awaited_by"),
         )

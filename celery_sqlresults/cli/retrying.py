@@ -38,6 +38,8 @@ def retry(
         raise click.UsageError("Give either ids or filters, such as --state failure --since 2h.")
     which = [whole_id(services, id) for id in ids] or filters
     job = Retry(services, which, limit=limit or None, resume=resume)
+    # A task that has no message gets the options on its decorator.
+    services.app.loader.import_default_modules()
     with output.progress("Counting"):
         report = job.plan()
     if report.count and (not as_json or output.is_watched()):

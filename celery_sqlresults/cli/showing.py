@@ -7,7 +7,9 @@ from ..services import Services
 from . import output
 from .command import as_json, command
 
-_LONGEST_VALUE, _MOST_LINES, _MOST_FAILURES = 500, 60, 20
+_MAX_LINE_CHARACTERS = 500
+_MAX_LINES = 60
+_MAX_FAILURES = 20
 
 
 @command("show")
@@ -46,10 +48,10 @@ def _text(key: str, value: object) -> str | None:
 
 def _cut(text: str) -> str:
     """Both ends stay, since a traceback's last lines say the most."""
-    lines, half = text.split("\n"), _MOST_LINES // 2
-    if len(lines) > _MOST_LINES + 1:
-        lines[half:-half] = [f"... and {len(lines) - _MOST_LINES:,} more ..."]
-    return "\n".join(cut(line, _LONGEST_VALUE) for line in lines)
+    lines, half = text.split("\n"), _MAX_LINES // 2
+    if len(lines) > _MAX_LINES + 1:
+        lines[half:-half] = [f"... and {len(lines) - _MAX_LINES:,} more ..."]
+    return "\n".join(cut(line, _MAX_LINE_CHARACTERS) for line in lines)
 
 
 @command("chords")
@@ -104,11 +106,11 @@ def stats(services: Services, as_json: bool) -> None:
         output.line("Names, arguments and run times are stored only with result_extended = True.")
     if failures := totals["failures"]:
         output.line()
-        commonest = ([f["tasks"], f["error"], f["name"]] for f in failures[:_MOST_FAILURES])
+        commonest = ([f["tasks"], f["error"], f["name"]] for f in failures[:_MAX_FAILURES])
         output.table(["FAILURES", "ERROR", "NAME"], commonest)
-        if len(failures) > _MOST_FAILURES:
+        if len(failures) > _MAX_FAILURES:
             output.line(
-                f"... and {len(failures) - _MOST_FAILURES:,} rarer kinds, which --json gives."
+                f"... and {len(failures) - _MAX_FAILURES:,} rarer kinds, which --json gives."
             )
 
 

@@ -10,7 +10,7 @@ TASK_SEQUENCE = "task_id_sequence"
 GROUP_SEQUENCE = "taskset_id_sequence"
 
 # PostgreSQL's 63 bytes, less the "_pkc" that Alembic appends.
-_LONGEST = 59
+_MAX_NAME_BYTES = 59
 
 
 def _digest(text: str) -> str:
@@ -19,8 +19,8 @@ def _digest(text: str) -> str:
 
 def derived(base: str, suffix: str) -> str:
     """`base_suffix`, shortened where it must be without making two names one."""
-    if len(f"{base}_{suffix}".encode()) > _LONGEST:
-        kept = base.encode()[: _LONGEST - len(suffix) - 10].decode(errors="ignore")
+    if len(f"{base}_{suffix}".encode()) > _MAX_NAME_BYTES:
+        kept = base.encode()[: _MAX_NAME_BYTES - len(suffix) - 10].decode(errors="ignore")
         base = f"{kept}_{_digest(base)}"
     return f"{base}_{suffix}"
 
@@ -41,6 +41,8 @@ class TableRef:
 
 @dataclass(frozen=True)
 class Names:
+    """The configured names of the two result tables, and those that follow from them."""
+
     task_table: str = TASK_TABLE
     group_table: str = GROUP_TABLE
     schema: str | None = None  # of the task table, and of the backend's own tables

@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from celery.app.defaults import _TO_OLD_KEY
 from celery.app.utils import Settings as Conf
 from celery.exceptions import ImproperlyConfigured
 from sqlalchemy import URL, Engine
 
+from ..runtime.celery_internals import TO_OLD_SETTING_NAME
 from . import values
 from .names import GROUP_TABLE, TASK_TABLE, Names
 
@@ -19,6 +19,8 @@ _UNSET = object()
 
 @dataclass(frozen=True)
 class Settings:
+    """An app's settings for the backend, parsed. Times are in seconds unless named otherwise."""
+
     url: str | URL | None = field(default=None, repr=False)
     names: Names = field(default_factory=Names)
     create_tables_at_setup: bool = True
@@ -84,7 +86,7 @@ class Settings:
 
 def _configured(conf: Conf, key: str) -> object:
     """What the user set, in any spelling. Celery's own check for that varies by release."""
-    spellings = [key, _TO_OLD_KEY.get(key) or f"CELERY_{key.upper()}"]
+    spellings = [key, TO_OLD_SETTING_NAME.get(key) or f"CELERY_{key.upper()}"]
     if prefix := conf.prefix:
         spellings.insert(0, prefix + (key.upper() if prefix.isupper() else key))
     for source in conf.maps[:-1]:  # the last holds Celery's defaults

@@ -1,6 +1,6 @@
 """What the commands, the web page and Python callers do with the stored history.
 
-These take an app's `Services`, from `parts_for`. The forms in public.py take the app itself.
+These take an app's `Services`, from `services_for`. The forms in public.py take the app itself.
 """
 
 from ..results.filters import FilterError, Filters

@@ -24,7 +24,7 @@ from .tasks import NEVER_SENT, RETRYABLE, is_an_id, why_not_retryable
 
 _BATCH = 100
 _WORKER_REPLY_SECONDS = 1.0
-_MOST_NAMES = 10
+_MAX_NAMES = 10
 
 _NOT_RESTORED = (
     "Of a task whose message was not kept, only the name, arguments and queue are restored. The "
@@ -127,9 +127,9 @@ class RetryReport:
 
 
 def _listed(names: Counter[str]) -> str:
-    shown = itertools.islice(names.items(), _MOST_NAMES)
+    shown = itertools.islice(names.items(), _MAX_NAMES)
     words = [name if count == 1 else f"{name} ({count:,} times)" for name, count in shown]
-    return ", ".join(words) + ", and more" * (len(names) > _MOST_NAMES)
+    return ", ".join(words) + ", and more" * (len(names) > _MAX_NAMES)
 
 
 class Retry:
@@ -168,8 +168,6 @@ class Retry:
             self.filters = dataclasses.replace(which, state=which.state or tuple(sorted(RETRYABLE)))
         else:
             self._ids = list(dict.fromkeys(map(str, [which] if isinstance(which, str) else which)))
-        # For the options on the tasks' decorators, and the classes in pickled messages.
-        services.app.loader.import_default_modules()
 
     def plan(self, seconds: float = math.inf) -> RetryReport:
         """What `run` would do, as far as can be counted in about that time."""

@@ -67,6 +67,8 @@ class Sender:
 
     def send(self, jobs: list[Job]) -> Iterator[None]:
         """Pauses after each transaction, where the caller may stop."""
+        if all(job.refusal for job in jobs):
+            return
         self._producer.connection.ensure_connection(max_retries=2, interval_start=0.2)
         self._reopen_chords(jobs)
         for job in jobs:

@@ -20,10 +20,13 @@ from .values import brief, check_finite, cut
 
 RETRYABLE = frozenset((states.FAILURE, states.REVOKED))
 NEVER_SENT = "it was never sent: resume it, or retry what came before it"
+_ERROR_CHARACTERS = 500
 
 
 @dataclass(frozen=True)
 class StoredTask:
+    """A task's row, decoded for showing."""
+
     meta: dict[str, Any]  # as `search` gives it, but with the caller's masks for its arguments
     masked: bool
     omitted: dict[str, int]  # the sizes of the values that were too large to fetch
@@ -61,14 +64,14 @@ class StoredTask:
 
     @property
     def error(self) -> str | None:
-        """The first of a failure's words, or why the row cannot be read."""
+        """The start of a failure's message, or why the row cannot be read."""
         if not isinstance(error := self.meta["result"], BaseException):
             return None
         kind = "unreadable" if self.meta.get("unreadable") is True else type(error).__name__
         try:
-            words = cut(str(error), 500)
+            words = cut(str(error), _ERROR_CHARACTERS)
         except Exception:  # an exception's own code
-            words = brief(error.args, 500)
+            words = brief(error.args, _ERROR_CHARACTERS)
         return f"{kind}: {words}" if words else kind
 
     @property
@@ -77,6 +80,8 @@ class StoredTask:
 
 
 class Page(NamedTuple):
+    """One page of a list of tasks."""
+
     tasks: list[StoredTask]
     next: str | None  # the `after` of the next page, if there is one
 

@@ -14,7 +14,7 @@ from ..config import Settings, durations
 from ..db.dialects.generic import Dialect, Expression
 from ..db.retry import RetryFunction
 from ..models import FAILED_CHORD, utcnow
-from ..schema.revisions import INDEXES, LIFETIMES
+from ..schema.revisions import LIFETIMES
 from .store import ResultTable, Store, chunks
 
 T = TypeVar("T")
@@ -22,13 +22,15 @@ T = TypeVar("T")
 # Celery's own backend may have stamped a row in any zone, and none is further from UTC.
 ANY_ZONE = timedelta(hours=14)
 # Unless result_chord_expires says otherwise: a header may well outlast its results.
-SHORTEST_CHORD_LIFE = 7 * 86400.0
+MIN_CHORD_LIFETIME_SECONDS = 7 * 86400.0
+_CHORDS_PER_QUERY = 100
 
 
 @dataclass(frozen=True)
 class Lifetimes:
-    """In seconds. For `failures` and `chords`, None follows `results`; 0 keeps for ever.
+    """How long rows are kept, in seconds.
 
+    For `failures` and `chords`, None follows `results`, and 0 keeps for ever.
     A task's own result_expires is in its row, and comes before these.
     """
 
@@ -50,13 +52,17 @@ class Lifetimes:
 
 
 @dataclass(frozen=True)
-class _Pass:
+class _Rule:
+    """Which rows of one table have outlived one lifetime."""
+
     label: str
     rows: ResultTable
     expired: Expression
 
 
 class Expiry:
+    """One cleanup, which counts or deletes what had expired when it was created."""
+
     def __init__(
         self, store: Store, lifetimes: Lifetimes, batch_size: int, retry: RetryFunction
     ) -> None:
@@ -75,10 +81,10 @@ class Expiry:
 
     def run(self, progress: Callable[[int], object] = lambda deleted: None) -> dict[str, int]:
         removed = {"tasks": 0, "groups": 0, "chords": 0}
-        passes = self._retry(self._passes)
-        for rows in {each.rows for each in passes}:
+        rules = self._retry(self._rules)
+        for rows in {each.rows for each in rules}:
             self._date_the_undated(rows)
-        for each in passes:
+        for each in rules:
             for deleted in self._delete(each):
                 removed[each.label] += deleted
                 progress(deleted)
@@ -90,7 +96,7 @@ class Expiry:
         counts = {"tasks": 0, "groups": 0, "chords": 0}
         queries = [
             (each.label, sa.select(each.rows.table.c.id).where(each.expired))
-            for each in self._retry(self._passes)
+            for each in self._retry(self._rules)
         ]
         queries += [("chords", query) for query in self._expired_chords()]
         for label, query in queries:
@@ -104,34 +110,33 @@ class Expiry:
     def _fetch(self, query: sa.Executable) -> Sequence[Any]:
         return self._run(lambda connection: connection.execute(query).all())
 
-    def _passes(self) -> list[_Pass]:
+    def _rules(self) -> list[_Rule]:
         if "expires_after" in self._store.layout.lacks("task"):
             # It may have been added since, and rows that it keeps must not be deleted.
             self._store.schema.recheck(auto_migrate=False)
         tasks, groups = self._store.tasks, self._store.groups
         results, failures = self._lifetimes.results, self._lifetimes.failures
-        status, passes = tasks.table.c.status, []
+        status = tasks.table.c.status
+        rules = []
         own = tasks.table.c.get("expires_after")
         follows_app = sa.true() if own is None else own.is_(None)
         if results:
             expired = self._older_than(tasks, results) & follows_app
             if failures is not None:
                 expired &= (status != states.FAILURE) | status.is_(None)
-            passes.append(_Pass("tasks", tasks, expired))
-            passes.append(_Pass("groups", groups, self._older_than(groups, results)))
+            rules.append(_Rule("tasks", tasks, expired))
+            rules.append(_Rule("groups", groups, self._older_than(groups, results)))
         if failures:
             expired = (status == states.FAILURE) & self._older_than(tasks, failures)
-            passes.append(_Pass("tasks", tasks, expired & follows_app))
+            rules.append(_Rule("tasks", tasks, expired & follows_app))
         if own is None:
-            return passes
+            return rules
         for seconds in self._own_lifetimes(own):
-            passes.append(
-                _Pass("tasks", tasks, (own == seconds) & self._older_than(tasks, seconds))
-            )
-        return passes
+            rules.append(_Rule("tasks", tasks, (own == seconds) & self._older_than(tasks, seconds)))
+        return rules
 
     def _own_lifetimes(self, column: sa.Column[int]) -> Iterator[int]:
-        """Those in use: by hopping along their index or, until it is built, in one scan."""
+        """Those in use: by a skip scan of their index or, until it is built, in one scan."""
         # Leaves out a corrupt value too: on SQLite, text sorts above every number.
         is_valid = column < int(durations.MAX_SECONDS)
         if self._store.layout.heavy < LIFETIMES:
@@ -152,16 +157,10 @@ class Expiry:
             in_any_zone | (in_utc & (columns.date_written < cutoff))
         )
 
-    def _has_date_index(self, rows: ResultTable) -> bool:
-        if self._store.layout.heavy >= INDEXES:
-            return True
-        ref = rows.ref
-        indexes = self._run(lambda c: sa.inspect(c).get_indexes(ref.name, ref.schema))
-        return any(index["column_names"][0] == "date_done" for index in indexes)
-
-    def _delete(self, each: _Pass) -> Iterator[int]:
+    def _delete(self, each: _Rule) -> Iterator[int]:
         columns = each.rows.table.c
-        order = columns.date_done if self._has_date_index(each.rows) else columns.id
+        has_index = partial(self._store.schema.has_index, each.rows.ref, "date_done")
+        order = columns.date_done if self._retry(has_index) else columns.id
         where = each.expired
         while True:
             batch = self._run(
@@ -172,7 +171,7 @@ class Expiry:
             yield batch.deleted
             if batch.found < self._batch_size:
                 return
-            # Go on from there, so that kept and dead rows are passed over only once.
+            # Go on from there, so that kept and dead rows are scanned only once.
             where = each.expired & (order >= batch.last)
 
     def _date_the_undated(self, rows: ResultTable) -> None:
@@ -203,7 +202,7 @@ class Expiry:
         chords, members = self._store.schema.own.chords.c, self._store.schema.own.members.c
         results, seconds = self._lifetimes.results, self._lifetimes.chords
         if seconds is None and results:
-            seconds = max(results, SHORTEST_CHORD_LIFE)
+            seconds = max(results, MIN_CHORD_LIFETIME_SECONDS)
         if seconds:
             cutoff = self.cutoff(seconds)
             is_active = sa.exists().where(
@@ -218,7 +217,7 @@ class Expiry:
     def _delete_chords(self) -> int:
         own, deleted = self._store.schema.own, 0
         for expired in self._expired_chords():
-            while found := self._fetch(expired.limit(100)):
+            while found := self._fetch(expired.limit(_CHORDS_PER_QUERY)):
                 for (chord_id,) in found:
                     delete = partial(own.delete_chord, chord_id=chord_id)
                     run = partial(self._store.database.run, delete, transaction=True)
