@@ -100,7 +100,7 @@ class Run:
         workers = [] if is_late else list(map(self.start_worker, "ab"))
         if workers and self.backend == "sqlresults" and self.plan.other_version != "db+":
             wait_until(lambda: has_worker(self.fleet.app), "a worker to reach the database")
-        self.results, self.unsent = {}, {}
+        self.flows, self.results, self.unsent = flows, {}, {}
         for name, workflow in flows.items():
             try:
                 self.results[name] = build(self.fleet.app, workflow, name).apply_async()
@@ -115,10 +115,20 @@ class Run:
         return self
 
     def observe(self):
-        return observe(self.fleet, self.results)
+        seen = observe(self.fleet, self.results)
+        # In a generator header, db+ nests a group's values, and Redis does not and mixes them up.
+        for name in seen:
+            if "is_generator=True" in repr(self.flows[name]):
+                seen[name] = seen[name]._replace(outcomes=list(map(flat, seen[name].outcomes)))
+        return seen
 
     def progress(self):
         return len(self.fleet.noted("ran")), len(self.fleet.noted("errback"))
+
+
+def flat(outcome):
+    """A value's step numbers, in order, as text."""
+    return str(outcome).replace("[", "").replace("]", "")
 
 
 def has_ended(seen):

@@ -3,12 +3,18 @@
 from pathlib import Path
 
 from celery import signals
+from celery.exceptions import Ignore
 
 
 def register(app, task, note):
     folder = Path(app.conf.test_folder)
 
     def step(self, *before, flow, number, does="return", replacement=None):
+        # A worker that leaves may hand back a message that it has run, on any backend.
+        receipt = folder / f"ran {self.request.id} {number} {self.request.retries}"
+        if self.request.delivery_info.get("redelivered") and receipt.exists():
+            raise Ignore
+        receipt.touch()
         note("ran", [flow, number])
         if does == "fail" and not (folder / "fixed").exists():
             raise KeyError(number)
