@@ -135,7 +135,8 @@ def test_header_outlasts_its_expired_results(fleet):
     backend = type(fleet.app.backend)(app=fleet.app, url=fleet.database.url, expires=1e-6)
 
     def has_expired():  # MySQL may round its date up to the next second
-        assert backend.cleanup()["chords"] == 0
+        backend.cleanup()  # which may also expire the failed chords of other tests
+        assert rows_left(fleet.database) == 3
         return not backend.task_result_exists(result.parent[0].id)
 
     wait_until(has_expired, "its result to expire")
