@@ -1,5 +1,9 @@
 """A task that fails keeps its message, and a retry sends that."""
 
+import json
+import os
+import subprocess
+import sys
 from datetime import datetime, timedelta, timezone
 from fractions import Fraction
 
@@ -11,6 +15,8 @@ from celery_sqlresults import retry
 
 from ..cli.running import run
 from ..support import released, workload
+from ..support.fleet import ROOT
+from ..support.relay import Relay
 from ..support.servers import wait_until
 from ..web.support import Visitor
 from .support import FACES, broken, runs, send, start_worker, step, value, wait_state
@@ -140,6 +146,35 @@ def test_task_that_reached_a_worker_without_its_code_runs_after_the_deploy(own_f
         assert value(fleet, result) == [face]
     assert retry(fleet.app, body.id, resume=True)["sent"] == 1
     assert value(fleet, body) == ["body", [["b", ["a"]], ["c"]]]
+
+
+def test_message_survives_an_outage_in_the_broker(own_fleet, database):
+    fleet = own_fleet(database_outage_timeout=0.5)
+    with Relay(database.url) as relay:
+        start_worker(fleet, result_backend=f"sqlresults+{relay.url}")
+        relay.go_down()
+        with broken(fleet, "a"):
+            last = (step(fleet, "a") | step(fleet, "b")).delay()
+            fleet.wait_logged("The broker keeps", 2)
+        relay.come_back()
+        wait_state(fleet, "FAILURE", last, last.parent)
+        assert retry(fleet.app, last.id, resume=True)["sent"] == 1
+        assert value(fleet, last) == ["b", ["a"]]
+
+
+def test_worker_that_is_started_from_python_keeps_messages(own_fleet):
+    fleet = own_fleet()
+    script = (
+        "import sys; from celery.contrib.testing.worker import start_worker; "
+        "from tests.support.workload import app\n"
+        "with start_worker(app, perform_ping_check=False): sys.stdin.read()"
+    )
+    environment = os.environ | {"TEST_APP": json.dumps(fleet.conf)}
+    command = [sys.executable, "-c", script]
+    with subprocess.Popen(command, cwd=ROOT, env=environment, stdin=subprocess.PIPE):
+        result = failed(fleet, charge(fleet))
+        retry(fleet.app, result.id)
+        assert value(fleet, result)["currency"] == "JPY"
 
 
 @pytest.mark.parametrize("broker", ["redis", "rabbitmq"])
