@@ -35,7 +35,7 @@ def browse(port):
     workflow = (counts | total.s() | report.s()).delay()
     workflow.get(timeout=60, propagate=False)
     print("\nThree fetch tasks have failed. They will succeed if you retry them.")
-    print("So has a workflow that ends in tasks.report. Open that task and resume it.", flush=True)
+    print("So has a workflow. Open the failed tasks.count_stock and resume it.", flush=True)
     server = subprocess.Popen([*CELERY, "sqlresults", "web", "--port", port])
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -216,39 +216,39 @@ class Retry:
 
     def _batches(self, report: RetryReport) -> Iterator[list[Job]]:
         candidates = self._candidates()
-        planned: set[str] = set()
-        following: set[str] = set()
+        planned: set[str] = set()  # the ids of the jobs so far
+        following: set[str] = set()  # and of their later steps
         while rows := list(itertools.islice(candidates, _BATCH)):
-            workflows, jobs = Workflows(self._services), []
+            workflows = Workflows(self._services)
             ids = [row["task_id"] for row in rows if not row.get("damaged")]
             tasks = workflows.tasks(list(filter(is_an_id, ids)))
             if damaged := len(rows) - len(ids):
                 report.skipped["its row cannot be read"] += damaged
             if impossible := len(ids) - len(tasks):
                 report.skipped["no task has that id"] += impossible
-            refused = []
-            for task in tasks:
+            jobs, refused = [], []
+            for task in (each for each in tasks if each.id not in planned):
                 try:
-                    new = [j for j in self._jobs_for(task, workflows) if j.task.id not in planned]
+                    new = self._jobs_for(task, workflows, planned, task.id in following)
                 except Refusal as refusal:
                     refused.append(Job(task, refusal=str(refusal)))
                     continue
                 planned.update(job.task.id for job in new)
                 following.update(id for job in new for id in job.later_ids)
                 jobs += new
-            # A task that an earlier job has sent or reset is in no state to be sent, and need not.
-            yield jobs + [
-                j for j in refused if not (j.task.id in planned or j.task.id in following)
-            ]
+            # A step that runs anyway, after another job, has not been left out.
+            yield jobs + [job for job in refused if job.task.id not in following]
 
-    def _jobs_for(self, task: FailedTask, workflows: Workflows) -> list[Job]:
+    def _jobs_for(
+        self, task: FailedTask, workflows: Workflows, planned: set[str], is_following: bool
+    ) -> list[Job]:
         """One for the task itself or, for a step that was never sent, one for each cause."""
         if not (self._resume and task.was_never_sent):
             return [self._job_for(task, workflows)]
         causes = [each for each in workflows.causes(task) if _is_to_resume(each)]
-        if not causes:
+        if not (causes or is_following):
             return [self._checked(Job(task, workflows.resumption_from_chord(task)))]
-        return [self._job_for(each, workflows) for each in causes]
+        return [self._job_for(each, workflows) for each in causes if each.id not in planned]
 
     def _job_for(self, task: FailedTask, workflows: Workflows) -> Job:
         call = task.call
