@@ -13,7 +13,6 @@ _SECONDS_BY_UNIT = {
 _PART = r"(\d+(?:\.\d+)?)\s*([a-z]+)\s*"
 # A thousand years is for ever, and more would not fit in a date.
 MAX_SECONDS = 3e10
-LONGEST = MAX_SECONDS
 
 
 def seconds_in(text: str) -> float | None:

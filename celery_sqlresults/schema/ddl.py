@@ -8,7 +8,7 @@ from sqlalchemy.schema import CreateIndex, DropIndex, ExecutableDDLElement
 from sqlalchemy.sql.compiler import DDLCompiler, IdentifierPreparer
 
 from ..config.names import TableRef, derived
-from .catalog import Catalog
+from .catalog import Catalog, Index
 
 
 class Statement(ExecutableDDLElement):
@@ -40,11 +40,33 @@ class AlterTable(Statement):
 alter_table = AlterTable  # as heavy_0002 calls it
 
 
+def is_left_to_light_revision(catalog: Catalog, its_column: str) -> bool:
+    """Whether the task table is empty and the light revision that adds this column has yet to run.
+
+    That revision then builds its index itself, and printed SQL must not build it twice.
+    """
+    ref = catalog.names.task
+    if its_column in catalog.columns(ref):
+        return False
+    return not catalog.rows(
+        sa.select(sa.table(ref.name, sa.column("id"), schema=ref.schema)).limit(1)
+    )
+
+
+def build_index(index: sa.Index, found: list[Index]) -> list[ExecutableDDLElement]:
+    """What is left to do for an index, given those `found` in its place."""
+    if not found:
+        return [CreateIndex(index)]
+    return [] if found[0]["valid"] else [DropIndex(index), CreateIndex(index)]
+
+
 def lifetime_index(catalog: Catalog, concurrently: bool) -> list[ExecutableDDLElement]:
     """What is left to do for the index of tasks that have an expiry of their own.
 
     light_0003 builds it on an empty table, and heavy_0003 on any other.
     """
+    if concurrently and is_left_to_light_revision(catalog, "expires_after"):
+        return []
     ref = catalog.names.task
     name = derived(ref.name, "expires_idx")
     columns = ["expires_after", "date_done"]
@@ -63,6 +85,4 @@ def lifetime_index(catalog: Catalog, concurrently: bool) -> list[ExecutableDDLEl
         found = [each for each in existing if each["name"] == name]
     else:
         found = [each for each in existing if each["column_names"] == columns]
-    if not found:
-        return [CreateIndex(index)]
-    return [] if found[0]["valid"] else [DropIndex(index), CreateIndex(index)]
+    return build_index(index, found)

@@ -6,10 +6,11 @@ light_0004 builds it on an empty table, and heavy_0004 on any other.
 from typing import Any
 
 import sqlalchemy as sa
-from sqlalchemy.schema import CreateIndex, DropIndex, ExecutableDDLElement
+from sqlalchemy.schema import ExecutableDDLElement
 
 from ..config.names import derived
 from .catalog import Catalog
+from .ddl import build_index, is_left_to_light_revision
 
 # The key of a row whose exception's type is only inside its result, as db+ leaves it.
 UNKNOWN = ""
@@ -29,6 +30,8 @@ def statements(catalog: Catalog, concurrently: bool) -> list[ExecutableDDLElemen
     """What is left to do for the index."""
     if catalog.database != "postgresql":
         return []
+    if concurrently and is_left_to_light_revision(catalog, "message"):
+        return []
     ref = catalog.names.task
     date_done = catalog.columns(ref).get("date_done")
     # Comparing a time with a zone to one without depends on the session, so it cannot be indexed.
@@ -45,7 +48,4 @@ def statements(catalog: Catalog, concurrently: bool) -> list[ExecutableDDLElemen
         postgresql_where=sa.text("status IN ('FAILURE', 'RETRY', 'REVOKED')"),
     )
     existing = catalog.indexes(ref.schema, ref.name, partial=True)
-    found = [each for each in existing if each["name"] == name]
-    if not found:
-        return [CreateIndex(index)]
-    return [] if found[0]["valid"] else [DropIndex(index), CreateIndex(index)]
+    return build_index(index, [each for each in existing if each["name"] == name])

@@ -7,7 +7,7 @@ from celery_sqlresults.db.dialects import Citus
 from tests.conftest import app_for
 from tests.fixtures.load import load
 from tests.fixtures.make import read_back
-from tests.schema.test_schema import apply_script
+from tests.schema.test_schema import BACK_TO_SECOND_REVISIONS, apply_script
 from tests.support import citus
 
 KEYS = {
@@ -59,7 +59,7 @@ def test_odd_names_are_distributed(cluster):
 def test_later_migrations_reach_the_shards(cluster):
     citus.distribute(cluster.url)
     cluster.sql("ALTER TABLE celery_taskmeta DROP COLUMN exc_type, DROP COLUMN expires_after")
-    cluster.sql("UPDATE celery_taskmeta_version SET version_num = replace(version_num, '3', '2')")
+    cluster.sql(BACK_TO_SECOND_REVISIONS)
     cluster.sql("INSERT INTO celery_taskmeta (id, task_id) VALUES (0, 'old')")
     app = app_for(cluster.url)
     assert not app.backend.services.store.layout.absent

@@ -14,7 +14,7 @@ from celery_sqlresults import SchemaError, migrate, migration_sql
 from celery_sqlresults.models import OPTIONAL_COLUMNS
 from tests.conftest import app_for
 from tests.fixtures.load import load
-from tests.schema.test_schema import DDL, apply_script, shape
+from tests.schema.test_schema import BACK_TO_SECOND_REVISIONS, DDL, apply_script, shape
 from tests.support.databases import Database
 from tests.support.servers import Postgres, wait_until
 
@@ -189,7 +189,7 @@ def test_table_of_django_celery_results_is_refused_with_nothing_changed(make_app
 def test_later_columns_are_done_without(backend, database, limited_url, statements, auto_migrate):
     for name in OPTIONAL_COLUMNS:
         database.sql(f"ALTER TABLE celery_taskmeta DROP COLUMN {name}")
-    database.sql("UPDATE celery_taskmeta_version SET version_num = replace(version_num, '3', '2')")
+    database.sql(BACK_TO_SECOND_REVISIONS)
     conf = {"database_auto_migrate": auto_migrate, "database_engine_callback": statements}
     app = app_for(limited_url(), result_extended=True, **conf)
     use(app, "t")

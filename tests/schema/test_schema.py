@@ -32,6 +32,9 @@ from tests.support.servers import wait_until
 pytestmark = pytest.mark.usefixtures("not_distributed")
 
 DDL = ("CREATE", "ALTER", "DROP")
+BACK_TO_SECOND_REVISIONS = (
+    "UPDATE celery_taskmeta_version SET version_num = concat(substr(version_num, 1, 6), '0002')"
+)
 
 
 def shape(database):
@@ -174,6 +177,14 @@ def test_printed_sql_does_what_auto_migrate_may_not(make_app, database, statemen
     assert app.backend.get_result("t") == 1
     assert not app.backend.services.store.layout.heavy_pending
     assert not statements.starting(*DDL)
+    assert migration_sql(app) == ""
+
+
+@pytest.mark.on("sqlite", "postgresql", "mariadb")
+def test_printed_sql_builds_each_index_once_on_an_empty_table(app, database):
+    load(database)
+    database.sql("DELETE FROM celery_taskmeta")
+    apply_script(database, migration_sql(app))
     assert migration_sql(app) == ""
 
 
