@@ -96,6 +96,7 @@ def test_sql_recipes_find_what_they_say(database, make_app):
     assert {row.task_id for row in family} == {"the-first-id", "quiet", "failed"}
 
 
+@pytest.mark.worker
 def test_pytest_recipe_passes(tmp_path):
     code = "".join(blocks(HOW_TO / "testing-and-tracing.md", "py"))
     (tmp_path / "test_recipe.py").write_text(code)

@@ -232,6 +232,7 @@ def test_adoption_displaces_autovacuum_without_holding_up_writers(private):
     assert "canceling autovacuum task" in server.log()
 
 
+@pytest.mark.slow
 @pytest.mark.on("sqlite")
 def test_migrations_speak_only_when_they_change_something(database):
     code = (

@@ -108,6 +108,7 @@ def start_at_once(urls):
     assert [process.wait() for process in processes] == [0] * len(urls)
 
 
+@pytest.mark.worker  # not Celery's, but as costly to start
 @pytest.mark.on("sqlite", "postgresql", "mariadb")
 def test_many_processes_start_at_once_on_an_empty_database(database, app):
     start_at_once([database.url] * 6)
