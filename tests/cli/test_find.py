@@ -106,7 +106,7 @@ def test_rows_that_cannot_match_are_not_fetched(make_app, monkeypatch):
 def test_everything_works_without_the_later_columns(backend, make_app, database):
     for column in OPTIONAL_COLUMNS:
         database.sql(f"ALTER TABLE celery_taskmeta DROP COLUMN {column}")
-    database.sql("UPDATE celery_taskmeta_version SET version_num = replace(version_num, '3', '2')")
+    database.sql("UPDATE celery_taskmeta_version SET version_num = left(version_num, -1) || '2'")
     forget_layouts()
     app = make_app(result_extended=True, database_auto_migrate=False)
     store_calls(app.backend)
@@ -204,6 +204,7 @@ def test_only_a_callers_own_repr_is_taken_for_a_mask():
         assert "args_masked" in stored(("secret", value), saferepr(("...", value), 1024))
 
 
+@pytest.mark.oldest
 @pytest.mark.on("postgresql", but=("citus",))
 def test_search_for_a_rare_error_reads_no_other_failure(make_app, database):
     queries = []

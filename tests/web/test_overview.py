@@ -51,6 +51,7 @@ def counts(monkeypatch):
 
 
 @pytest.mark.core
+@pytest.mark.oldest
 def test_every_figure_links_to_its_tasks(app, database, visitor):
     store(app, "quick", name="ping", seconds=1)
     store(app, "slow", name="report", seconds=120)
