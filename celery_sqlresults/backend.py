@@ -14,7 +14,7 @@ from celery.app.task import Context
 from celery.backends import database as celery_database
 from celery.backends.base import BaseBackend
 from celery.canvas import Signature
-from celery.exceptions import BackendError, ImproperlyConfigured
+from celery.exceptions import BackendError, ImproperlyConfigured, Reject
 from celery.result import AsyncResult, ResultBase, ResultSet
 from kombu.exceptions import EncodeError
 from kombu.utils.encoding import ensure_bytes
@@ -28,7 +28,7 @@ from .db.sqlalchemy_internals import column_values
 from .encoding import Codec, Meta, Row, checked_key, storable_text
 from .encoding.codec import MAX_STATE_LENGTH
 from .encoding.metas import task_meta
-from .errors import ReportedError, SchemaError
+from .errors import OutcomeNotTaken, ReportedError, SchemaError
 from .models import Task, TaskExtended, TaskSet, chosen_models, utcnow
 from .outcomes import Outcome, OutcomeWriter, ProgressWriter
 from .outcomes.progress import log_skipped
@@ -401,9 +401,22 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         state: str = states.FAILURE,
         **kwargs: object,
     ) -> None:
+        if isinstance(exc, OutcomeNotTaken):  # no failure of the task's: see prepare_exception
+            if current_task() is not None:
+                raise exc
+            return
         given = task_id, exc, traceback, request, store_result, call_errbacks, state
         with time_limits.soft_limit_ignored(time_limits.is_soft_limit_pending(request)):
             self._off_the_main_loop(partial(super().mark_as_failure, *given, **kwargs))
+
+    def prepare_exception(self, exc: BaseException, serializer: str | None = None) -> Any:
+        """Celery reports an error from outside a task's body to the worker through this.
+
+        A Reject that is reported requeues the task on every pool. One that is raised does not.
+        """
+        if isinstance(exc, OutcomeNotTaken):
+            return Reject(str(exc), requeue=True)
+        return super().prepare_exception(exc, serializer)
 
     def mark_as_revoked(
         self,

@@ -20,6 +20,10 @@ class ReportedError(Exception):
     """Stands in where a task reported a failure with a plain value, which is its one argument."""
 
 
+class OutcomeNotTaken(Exception):
+    """A worker must let go of an outcome that nobody has. The backend has the task requeued."""
+
+
 def describe(error: BaseException) -> str:
     """One line on the cause: the driver's words, without the statement or its parameters."""
     cause = getattr(error, "orig", None) or error

@@ -8,6 +8,7 @@ from datetime import timedelta
 from functools import partial
 
 from celery import Celery
+from kombu import Message
 from sqlalchemy.exc import SQLAlchemyError
 
 from ..db import Database, Retrier
@@ -29,6 +30,9 @@ _MAX_INTERVAL_SECONDS = 8.0
 _AFTER_OUTAGE_SECONDS = 10.0
 IDLE_SECONDS = 3600.0
 _DATABASE_PROBE_SECONDS = 5.0
+# A store gets database_outage_timeout or this, so that a locked row cannot block the queue for
+# ever. The limit doubles each time that it is met, so that a slow store ends all the same.
+_MIN_STORE_SECONDS = 30.0
 
 
 class _Fate(enum.Enum):
@@ -62,6 +66,7 @@ class FallbackConsumer:
         self._writer = writer
         self._lifetimes = lifetimes
         self._on_member_counted = on_member_counted
+        self._store_seconds = max(retrier.outage_timeout, _MIN_STORE_SECONDS)
         self._idle_seconds = IDLE_SECONDS
         self._interval = _INTERVAL_SECONDS
         self._last_read = self._read_until = 0.0
@@ -123,11 +128,11 @@ class FallbackConsumer:
 
     def _drain(self, queue: OpenQueue, address: Address) -> bool:
         """Give each message one try. True if none of ours is left."""
-        put_back, fates = set[int](), list[_Fate]()
+        put_back, fates, held = set[int](), list[_Fate](), list[Message]()
         while message := queue.get():
-            if hash(message.body) in put_back:  # the queue has come full circle
-                queue.put_back(message)
-                break
+            if hash(message.body) in put_back:
+                held.append(message)  # so that the others come, though the queue keeps no order
+                continue
             fates.append(fate := self._handle(message.body, address))
             if fate is _Fate.DONE:
                 message.ack()
@@ -136,6 +141,8 @@ class FallbackConsumer:
             queue.put_back(message)
             if fate is _Fate.FAILED and not self._database.answers():
                 break
+        for message in held:
+            queue.put_back(message)
         if stored := fates.count(_Fate.DONE):
             logger.info("Stored %d outcomes that the broker had kept.", stored)
         return _Fate.FAILED not in fates
@@ -148,9 +155,12 @@ class FallbackConsumer:
             return _Fate.NOT_OURS
         if outcome is None:
             return _Fate.DONE
+        store = partial(self._retrier.try_once, partial(self._writer.store_late, outcome))
         try:
-            self._retrier.try_once(partial(self._writer.store_late, outcome))
+            (deadline := Deadline(self._store_seconds)).run(store)
         except Exception as error:  # one outcome must not hold up the others
+            if not deadline.left():
+                self._store_seconds *= 2
             if self._has_expired(outcome) and self._database.answers():
                 logger.critical("The %s is lost: it expired unstored: %s", outcome, describe(error))
                 return _Fate.DONE

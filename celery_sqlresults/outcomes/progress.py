@@ -5,15 +5,18 @@ import logging
 import math
 import threading
 from contextvars import copy_context
+from functools import partial
 
 from ..db import Retrier
 from ..db.retry import backoff_seconds
 from ..errors import describe
-from ..runtime import BackgroundLoop, Deadline, Role, now, time_limits
+from ..runtime import BackgroundLoop, Deadline, Role, time_limits
+from ..runtime.clock import DEADLINE
 from ..runtime.roles import ROLE
-from ..runtime.threads import Wakeup
+from ..runtime.threads import Wakeup, wait_within
+from .broker_copy import TaskLimits
 from .messages import Outcome
-from .writer import OutcomeWriter, TaskLimits
+from .writer import OutcomeWriter
 
 logger = logging.getLogger(__name__)
 
@@ -68,6 +71,7 @@ class _Reports:
         self._writer = writer
         self._retrier = retrier
         self._limits = TaskLimits()
+        self._running: _Report | None = None
         self._failures = 0
         self._linger = Deadline(0)
         self._thread = BackgroundLoop("progress", self._step, Role.SERVICE)
@@ -93,20 +97,25 @@ class _Reports:
             self.latest = {}
 
     def _write_as_outcomes(self) -> None:
-        timers = self._writer.timers(dataclasses.replace(self._limits, can_reject=False))
-        # A statement that is running is left to finish, and is not repeated.
-        self._thread.stop(timers.send_copy.at - now())
+        self._thread.stop(0)
+        limits = dataclasses.replace(self._limits, can_reject=False)
         for report in self._unstored():
             try:
-                self._writer.write(report.outcome, timers)
+                self._writer.write_within(limits, report.outcome, partial(self._finish, report))
             except Exception as error:
                 log_skipped(report.outcome.row["task_id"], report.outcome.row["status"], error)
-            timers = self._writer.timers(timers.limits)
+
+    def _finish(self, report: _Report) -> None:
+        """A statement that the thread is running is left to end, and is not repeated."""
+        while running := self._running:
+            wait_within(running.attempted, DEADLINE.get() or Deadline(math.inf))
+        if not report.is_done:
+            self._writer.store(report.outcome)
 
     def _step(self) -> float | None:
         if not (unstored := self._unstored()):
             return self._linger.left() or None
-        report = unstored[0]
+        report = self._running = unstored[0]
         try:
             self._retrier.try_once(lambda: self._writer.store(report.outcome))
             report.is_done = True
@@ -115,6 +124,7 @@ class _Reports:
             # An outage has a log line of its own.
             if report.is_done or not (self._retrier.should_retry(error) or self._failures):
                 log_skipped(report.outcome.row["task_id"], report.outcome.row["status"], error)
+        self._running = None
         report.attempted.set()
         self._linger = Deadline(_LINGER_SECONDS)
         self._failures = 0 if report.is_done else self._failures + 1

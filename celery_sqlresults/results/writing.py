@@ -107,7 +107,7 @@ class RowWriter:
         shape = _Shape(
             columns,
             keeps_newer_final=as_of is not None,
-            keeps_newer_progress=is_delayed and row["status"] not in states.READY_STATES,
+            keeps_newer_progress=is_delayed and row["status"] != states.SUCCESS,
             asks_if_awaited=asks_if_awaited,
             extra_update=extra_update.statement if extra_update else None,
         )

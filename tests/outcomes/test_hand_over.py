@@ -153,6 +153,7 @@ def test_late_message_never_replaces_a_newer_outcome(database, make_fleet):
     backend.store_result("sent", None, "PENDING")
     for task_id in ("skipped", "sent"):
         late(fleet, task_id, "RETRY", KeyError("late"))
+    late(fleet, "skipped", "FAILURE", KeyError("late"))
     late(fleet, "running", "SUCCESS", "late")
     fleet.worker(pool="solo")
     assert fleet.app.AsyncResult("running").get(timeout=60) == "late"
