@@ -147,6 +147,10 @@ def use_release(home, folder):
     os.chdir(folder)  # from the root, `python -m` would find today's package first
     os.environ["PYTHONPATH"] = home
     sys.path.insert(0, home)
+    # The tests' support has imported today's settings, but not the backend, which patches Celery.
+    assert "celery_sqlresults.backend" not in sys.modules
+    for name in [name for name in sys.modules if name.startswith("celery_sqlresults")]:
+        del sys.modules[name]
     import celery_sqlresults
 
     assert celery_sqlresults.__file__.startswith(home)
