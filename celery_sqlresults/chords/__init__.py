@@ -1,21 +1,22 @@
 """Chords: opening them, counting their members, and ending each one once.
 
-A chord is one row, with one more for each member. Its state is in those rows:
+A chord is one row, with one more for each member. It opens as Polled where `Rollout` says so, and
+otherwise as Counting. Its state is in those rows:
 
-| State    | In the rows                        | Who moves it on, and to what                     |
-|----------|------------------------------------|--------------------------------------------------|
-| Polled   | the member POLLED is awaited       | our worker that gets the polling task: Counting  |
-|          |                                    | the sweep, if nobody seems to get it: Counting   |
-|          |                                    | the sweep, once the body has begun: Ended        |
-|          |                                    | the sweep, if db+ may have sent the body: Hidden |
-| Hidden   | likewise, and body_task is NULL    | our worker that gets the polling task: Counting  |
-| Counting | a member is awaited                | each member as it returns, or the sweep: Complete|
-| Complete | no member is awaited               | whoever sees that first: Claimed                 |
-| Claimed  | claim is set, until date_due       | its holder sends the body (Ended) or fails it    |
-|          |                                    | the sweep, once the lease has lapsed: Complete   |
-| Ended    | there are none                     |                                                  |
-
-A chord opens as Polled where `Rollout` says so, and otherwise as Counting.
+| State    | In the rows                     | Who changes it                         | To       |
+|----------|---------------------------------|----------------------------------------|----------|
+| Polled   | the member POLLED is awaited    | our worker that gets the polling task  | Counting |
+|          |                                 | the sweep, if nobody seems to get that | Counting |
+|          |                                 | the sweep, once the body has begun     | Ended    |
+|          |                                 | the sweep, if db+ may have ended it    | Hidden   |
+| Hidden   | likewise, and body_task is NULL | our worker that gets the polling task  | Counting |
+| Counting | a member is awaited             | the last member, or the sweep for it   | Complete |
+| Complete | no member is awaited            | whoever sees that first                | Claimed  |
+| Claimed  | claim is set, until date_due    | its holder, having sent the body       | Ended    |
+|          |                                 | its holder, having failed the body     | Failed   |
+|          |                                 | the sweep, once the lease has lapsed   | Complete |
+| Failed   | as in failed.py, or else none   | an operator who resumes it             | Counting |
+| Ended    | there are none                  |                                        |          |
 """
 
 from .facade import Chords
