@@ -7,11 +7,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import checks, gauges, report, sabotage
-from .faults import Faults
+from tests.support import released
+
+from . import checks, faults, gauges, report, sabotage
 from .history import History
 from .ledger import now
-from .stage import DATABASES, Aborted, Stage
+from .stage import BROKERS, DATABASES, Aborted, Stage
 
 
 def parse():
@@ -19,9 +20,14 @@ def parse():
     add = parser.add_argument
     add("database", choices=DATABASES)
     add("--driver", help="such as pymysql (default: the one that the backend prefers)")
+    add("--broker", choices=BROKERS, default="redis", help="quorum is RabbitMQ 4 (default: redis)")
+    version = parser.add_mutually_exclusive_group().add_argument
+    version("--upgrade", action="store_true", help="begin by replacing the last release's workers")
+    version("--release", choices=[released.LATEST], help="run it instead, to see the checks fail")
     add("--seed", type=int, default=1, help="fixes the jobs and the faults (default: 1)")
     add("--tasks", type=int, default=50_000, help="executions, at least (default: 50000)")
     add("--faults", type=int, default=50, help="faults to inject (default: 50)")
+    add("--fault", action="append", choices=faults.KINDS, help="only these kinds; repeatable")
     add("--max-seconds", type=int, default=1800, help="fail after this long (default: 1800)")
     add("--sabotage", action="append", default=[], choices=sabotage.KINDS, help="repeatable")
     options = parser.parse_args()
@@ -37,21 +43,22 @@ def soak(options, folder):
         try:
             stage.start()
             with gauges.sampling(stage):
-                Faults(stage).run()
+                faults.Faults(stage).run()
             stage.drain()
         except Aborted as error:
             found["the run finishes (work in flight counts as lost below)"] = [str(error)]
         if not stage.ledger.executions():
             return None, found
-        history = History(stage.ledger.read(), stage.results(), stage.chord_rows())
+        history = History(stage.ledger.read(), stage.results(), stage.chord_rows(), stage.kinds)
     return history, found | checks.violations(history)
 
 
 def main():
     options, start = parse(), now()
-    if not DATABASES[options.database].available():
-        print(f"SKIPPED: no {options.database} server is installed")
-        return 0
+    for name, servers in ((options.database, DATABASES), (options.broker, BROKERS)):
+        if not servers[name].available():
+            print(f"SKIPPED: no {name} server is installed")
+            return 0
     for signum in (signal.SIGTERM, signal.SIGHUP):  # unwind, so that the servers are stopped
         signal.signal(signum, lambda number, _: sys.exit(128 + number))
     folder = Path(tempfile.mkdtemp(prefix="sqlresults-soak-"))

@@ -1,9 +1,11 @@
 """The guarantees. Each check yields its violations, in words."""
 
-from .jobs import WEIGHTS, PlannedFailure, answer
+from .jobs import LARGEST_BYTES, PlannedFailure, answer
 
 # Growth allowed between the early and the late part of a run: MiB, and threads that come and go.
 TOLERANCE = {"memory": 8, "threads": 2}
+# Their size follows that of the results in hand.
+HANDLE_LARGE_RESULTS = ("reports", "reports child", "client-large")
 LONGEST_DELAY = 10.0  # ten of the watcher's longest pauses
 
 
@@ -15,13 +17,16 @@ def results_are_right(history):
             elif spec.get("fails"):
                 yield from _failure(history, task_id, PlannedFailure.__name__, str(spec["number"]))
             else:
-                yield from _success(history, task_id, answer(spec["number"]))
+                state = "SKIPPED" if spec.get("skips") else "SUCCESS"
+                padding = [spec["size"]] if "size" in spec else []
+                yield from _success(history, task_id, answer(spec["number"]), state, padding)
 
 
-def _success(history, task_id, expected):
+def _success(history, task_id, expected, expected_state="SUCCESS", padding=()):
     state, value = history.row(task_id)
-    if state != "SUCCESS" or value not in [[expected, run.mark] for run in history.runs[task_id]]:
-        yield f"{task_id} should have the result {expected}, and has {state} {value}"
+    allowed = [[expected, run.mark, *padding] for run in history.runs[task_id]]
+    if state != expected_state or value not in allowed:
+        yield f"{task_id} should have {expected_state} {expected}, and has {state} {value}"
 
 
 def _failure(history, task_id, error, detail):
@@ -51,7 +56,7 @@ def _seen(job, wake):
         return {}
     if job.kind == "group":
         return dict(zip(job.tasks, [*wake.value, *[None] * len(job.tasks)], strict=False))
-    return {job.body or next(iter(job.tasks)): wake.value}
+    return {job.body or list(job.tasks)[-1]: wake.value}
 
 
 def chords_end_rightly(history):
@@ -80,6 +85,8 @@ def bodies_run_once(history):
 
 def waiters_wake(history):
     for job in history.jobs:
+        if job.kind == "skipping":  # nobody waits for a state that is not final
+            continue
         errors = [None]
         if job.kind.startswith("failing"):
             errors = [PlannedFailure.__name__, *(["ChordError"] if job.body else [])]
@@ -95,10 +102,28 @@ def waiters_wake(history):
 
 def errors_have_causes(history):
     for note in history.events["gave up"]:
-        if not history.cut_off(note, note.start, note.time):
+        is_cut_off = history.cut_off(note, note.start, note.time)
+        if not is_cut_off and not history.broker_was_down(note.start, note.time):
             yield f"{note.call} gave up with no outage: {note.error}"
     for note in history.events["complaint"]:
-        yield f"process {note.pid} reported: {note.text}"
+        if not _is_refusal_with_a_cause(history, note):
+            yield f"process {note.pid} reported: {note.text}"
+
+
+def _is_refusal_with_a_cause(history, note):
+    """The broker was down, or the result is larger than RabbitMQ allows."""
+    if (
+        not note.text.startswith("The broker cannot take")
+        and "deliver the task again" not in note.text
+    ):
+        return False
+    too_large = [
+        task_id
+        for job in history.jobs
+        for task_id, spec in job.tasks.items()
+        if spec.get("size") == LARGEST_BYTES
+    ]
+    return history.broker_was_down(note.time, note.time) or any(id in note.text for id in too_large)
 
 
 def expired_rows_go(history):
@@ -122,6 +147,8 @@ def connections_stay_in_budget(history):
 def resources_stay_flat(history):
     for role in history.gauges:
         for measure, tolerance in TOLERANCE.items():
+            if measure == "memory" and role in HANDLE_LARGE_RESULTS:
+                continue
             if not (trend := history.trend(role, measure)):
                 yield f"too few samples to judge the {measure} of {role}"
             elif trend[1] > trend[0] + tolerance:
@@ -133,7 +160,12 @@ def everything_was_exercised(history):
     events, kinds = history.events, {job.kind for job in history.jobs}
     repeated = [job for job in history.jobs if job.kind == "again"]
     seen = {
-        **{f"a job of the kind {kind!r}": kind in kinds for kind in WEIGHTS},
+        **{f"a job of the kind {kind!r}": kind in kinds for kind in history.kinds},
+        "a result of the largest size": any(
+            wake.value and wake.value[-1] == LARGEST_BYTES for wake in events["woke"]
+        ),
+        "a workflow resumed": "resumed chord" not in history.kinds
+        or any(note.report["sent"] for note in events["resumed"]),
         "a late second delivery": any(
             len(history.done[task_id]) > 1 + spec["retries"]
             for job in repeated

@@ -4,6 +4,7 @@ import contextlib
 import threading
 
 import psutil
+import sqlalchemy as sa
 
 POOL = 5
 # PostgreSQL does not say who listens, but a listener holds a shared advisory lock.
@@ -36,6 +37,7 @@ def sampling(stage):
 
 def _sample(stage):
     ports = {server.port for server in (stage.database, stage.bouncer) if server}
+    ports.add(sa.make_url(stage.relay.url).port)
     progress, total_budget = stage.ledger.executions(), 0
     for role, process in _processes(stage):
         # Only the clients wait, so only they may listen.

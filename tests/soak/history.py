@@ -7,11 +7,13 @@ from .ledger import index
 # After a server answers again, PgBouncer takes up to a second more, and a retry has its back-off.
 AFTERMATH = 3.0
 LEASE = 10.0
+RECONNECTING = 10.0  # for Celery's workers to notice that the broker is back
 
 
 class History:
-    def __init__(self, events, results, chord_rows):
+    def __init__(self, events, results, chord_rows, kinds):
         self.events, self.results, self.chord_rows = events, results, chord_rows
+        self.kinds = kinds  # of the jobs that were to be sent
         self.jobs = events["job"]
         self.chords = [job for job in self.jobs if job.body]
         self.runs = index(events["ran"], "id")
@@ -28,12 +30,21 @@ class History:
         """A task's state and value at the end."""
         return self.results.get(task_id, ("no row", None))
 
-    def cut_off(self, entry, start, end):
-        """For how long, between these times, an outage touched the process that made the entry."""
+    def cut_off(self, entry, start, end, of="of_database"):
+        """For how long, between these times, an outage touched the process that made the entry.
+
+        With `of=None` every fault counts, also those that only slow things down.
+        """
         return sum(
             max(0, min(end, outage.time + AFTERMATH) - max(start, outage.start))
             for outage in self.events["outage"]
-            if entry.group in outage.groups
+            if entry.group in outage.groups and (of is None or getattr(outage, of))
+        )
+
+    def broker_was_down(self, start, end):
+        return any(
+            outage.of_broker and outage.start < end and start < outage.time + RECONNECTING
+            for outage in self.events["outage"]
         )
 
     def was_interrupted(self, publish):
@@ -57,11 +68,13 @@ class History:
         runs, publishes = self.runs[chord.body], self.publishes[chord.name]
         extra = max(0, len(runs) - 1)
         window = min(extra, sum(map(self.was_interrupted, publishes[:-1])))
+        if runs and self.broker_was_down(chord.time, runs[0].time + LEASE):
+            return window, extra - window  # the chord was sent again, or the body redelivered
         return window, min(extra - window, sum(map(self.was_killed, runs)))
 
     def delay(self, job, wake):
         """Seconds from a job's last outcome to its waiter's waking, less outages."""
-        needed = [job.body] if job.kind == "chord" else job.tasks
+        needed = [job.body] if job.body and job.kind != "failing chord" else job.tasks
         stored = [
             [d.time for d in self.done[task_id] if d.time < wake.time and d.state != "RETRY"]
             for task_id in needed
@@ -69,11 +82,12 @@ class History:
         if not all(stored):  # the waiter was quicker than the note, or the writer was killed
             return 0
         since = max(wake.start, *map(max, stored))
-        return max(0, wake.time - since - self.cut_off(wake, since, wake.time))
+        return max(0, wake.time - since - self.cut_off(wake, since, wake.time, of=None))
 
     def trend(self, role, measure):
         """The peak of the first 40% of the tasks, and the median of the last 25%."""
-        samples, total = self.gauges[role], self.events["gauge"][-1].progress
-        early = [getattr(s, measure) for s in samples if s.progress <= total * 0.4]
-        late = [getattr(s, measure) for s in samples if s.progress >= total * 0.75]
+        samples, first = self.gauges[role], self.events["gauge"][0].progress
+        total = self.events["gauge"][-1].progress - first
+        early = [getattr(s, measure) for s in samples if s.progress - first <= total * 0.4]
+        late = [getattr(s, measure) for s in samples if s.progress - first >= total * 0.75]
         return (max(early), median(late)) if early and late else None

@@ -4,6 +4,7 @@ import gc
 import itertools
 import logging
 import os
+import re
 import signal
 from datetime import datetime, timedelta, timezone
 
@@ -11,11 +12,11 @@ from celery import signals
 
 from celery_sqlresults import DatabaseBackend
 from celery_sqlresults.chords.store import ChordStore
-from celery_sqlresults.outcomes import FallbackQueue
 
 from .jobs import PlannedFailure, chord_of
 from .ledger import now
 
+_KEPT = re.compile(r"The broker keeps the \w+ of task (\S+)")
 _SLOW_QUEUE = timedelta(seconds=25)  # longer than the sweeper takes to void a dead child's claim
 
 _is_pool_child = False
@@ -43,20 +44,25 @@ def _die(ledger, kind):
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-class Complaints(logging.Handler):
-    """Background threads survive their own bugs, which then show only in the log."""
+class LogNotes(logging.Handler):
+    """Notes what shows only in the log: outcomes that the broker keeps, and background errors."""
 
     def __init__(self, ledger):
-        super().__init__(logging.ERROR)
+        super().__init__()
         self._ledger = ledger
 
     def emit(self, record):
-        if PlannedFailure.__name__ not in record.getMessage():
+        message = record.getMessage()
+        if kept := _KEPT.match(message):
+            self._ledger.note("handed over", id=kept[1])
+        elif record.levelno >= logging.ERROR and PlannedFailure.__name__ not in message:
             self._ledger.note("complaint", text=self.format(record))
 
 
 def install(folder, ledger):
-    logging.getLogger("celery_sqlresults").addHandler(Complaints(ledger))
+    logger = logging.getLogger("celery_sqlresults")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(LogNotes(ledger))
 
     @signals.worker_process_init.connect(weak=False)
     def child_started(**_):
@@ -85,7 +91,7 @@ def install(folder, ledger):
     @signals.before_task_publish.connect(weak=False)
     def publishing(sender, headers, **_):
         global _holds_slow_body
-        if sender == "body":
+        if sender.endswith("body"):
             spring(folder, ledger, "kill-before-publish")
             # The sweeper repeats only a body that has not begun, as behind a long queue.
             if _holds_slow_body := _take(folder / "kill-after-slow-publish"):
@@ -94,16 +100,12 @@ def install(folder, ledger):
 
     @signals.after_task_publish.connect(weak=False)
     def published(sender, **_):
-        if sender == "body":
+        if sender.endswith("body"):
             if _holds_slow_body:
                 _die(ledger, "kill-after-slow-publish")
             spring(folder, ledger, "kill-after-publish")
 
-    count, delete, send = (
-        DatabaseBackend.on_chord_part_return,
-        ChordStore.delete,
-        FallbackQueue.send,
-    )
+    count, delete = DatabaseBackend.on_chord_part_return, ChordStore.delete
 
     def counting(*args, **kwargs):
         spring(folder, ledger, "kill-before-claim")
@@ -114,10 +116,4 @@ def install(folder, ledger):
         ledger.note("delete", chord=chord_id)  # closes the window in which a body may repeat
         return deleted
 
-    def sending(self, outcome):
-        send(self, outcome)
-        if outcome:
-            ledger.note("handed over", id=outcome.row["task_id"])
-
     DatabaseBackend.on_chord_part_return, ChordStore.delete = counting, deleting
-    FallbackQueue.send = sending

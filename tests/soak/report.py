@@ -28,9 +28,10 @@ def print_figures(history):
         "slowest waking": f"{max(delays, default=0):.1f} s after the result, outages apart",
         "faults": _tally(fault.kind for fault in events["outage"] + events["kill"]),
         "kept by the broker": f"{len(events['handed over'])} outcomes",
+        "resumed": f"{len({note.name for note in events['resumed']})} workflows",
         "calls tried again": _tally(note.call for note in events["gave up"]),
         "duplicate bodies": f"{sum(window for window, _ in repeats)} explained by the window, "
-        f"{sum(killed for _, killed in repeats)} by the body's own child being killed",
+        f"{sum(killed for _, killed in repeats)} by a killed child or a restarted broker",
         "cleanup": f"{sum(note.deleted for note in events['cleanup'])} rows "
         f"in {len(events['cleanup'])} calls",
         "server connections": f"peak {_peak(events['census'])}",

@@ -36,6 +36,8 @@ def replace_success(app):
 
 
 def _send_body_as(app, alter):
+    if "body" not in app.tasks:  # the other service
+        return
     send = app.tasks["body"].apply_async
 
     def sending(args, kwargs, **options):

@@ -35,14 +35,6 @@ class Redis(Server):
         self._options = options
         self.url = f"redis://{HOST}:{self.port}/0"
 
-    def backlog(self):
-        """Messages that are queued, or delivered and not yet acknowledged."""
-        with redis.Redis.from_url(self.url) as client:
-            counts = client.pipeline().llen("celery").hlen("unacked")
-            for queue in client.keys("celery.sqlresults.*"):
-                counts.llen(queue)
-            return sum(counts.execute())
-
     def _initialize(self):
         pass
 
