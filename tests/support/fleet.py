@@ -73,8 +73,7 @@ class Fleet:
     @property
     def fallback_queue(self):
         """The name of the queue in which the broker keeps outcomes."""
-        queue = self.app.backend.services.fallback_queue
-        return queue.name if hasattr(queue, "name") else queue.queue.name
+        return self.app.backend.services.fallback_queue.name
 
     def kept(self):
         """How many outcomes are waiting in the broker."""

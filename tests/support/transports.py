@@ -10,6 +10,7 @@ import uuid
 from pathlib import Path
 from types import MappingProxyType
 
+import amqp
 import kombu
 
 from examples import folder_broker
@@ -56,12 +57,7 @@ class Transport:
     def count(self, app, queue):
         """How many messages wait in a queue."""
         with app.connection_for_write() as connection:
-            try:
-                return connection.default_channel.queue_declare(queue, passive=True).message_count
-            except connection.channel_errors as error:
-                if "NOT_FOUND" not in str(error):
-                    raise
-                return 0
+            return connection.default_channel.queue_declare(queue).message_count
 
     def clean_up(self, queues):
         """Remove what the fleet left on a server that outlives it."""
@@ -105,6 +101,13 @@ class SharedRabbitMQ(Transport):
             "task_default_queue": self.queue,
             "worker_enable_remote_control": False,
         }
+
+    def count(self, app, queue):
+        with kombu.Connection(self.operator_url) as connection:
+            try:
+                return connection.default_channel.queue_declare(queue, passive=True).message_count
+            except amqp.NotFound:
+                return 0
 
     def clean_up(self, queues):
         with kombu.Connection(self.operator_url) as connection:
