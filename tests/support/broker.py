@@ -85,6 +85,7 @@ class RabbitMQ(Server):
 
     binaries = ("rabbitmq-server", "erl")
     folder = staticmethod(_rabbitmq_folder)
+    start_seconds = 160
     _CELERYS_NAMES = r"^(celery|sqlresults-[0-9a-f]+|celeryev.*|.*\.pidbox|amq\.gen.*)$"
 
     def __init__(self, **settings):

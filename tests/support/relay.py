@@ -58,8 +58,9 @@ class Relay:
     def refuse(self):
         """Hang up on everyone, and refuse connections as a port with no server does."""
         self.go_down()
-        _hang_up(self._listener)  # which stops listening and keeps the port
-        self._acceptor.join()
+        if self._acceptor.is_alive():  # a second shutdown would spoil later connections
+            _hang_up(self._listener)  # which stops listening and keeps the port
+            self._acceptor.join()
 
     def go_silent(self, new_ones_too=False):
         """Swallow all that is sent on the connections that are open."""

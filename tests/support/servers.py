@@ -106,6 +106,7 @@ class Server:
     binaries = ()
     account = "nobody"
     stop_signal = signal.SIGTERM
+    start_seconds = TIMEOUT
 
     def __init__(self, settings):
         self.settings = settings
@@ -225,7 +226,7 @@ class Server:
             return self._ready()
 
         try:
-            wait_until(ready, f"{self.binaries[0]} to start")
+            wait_until(ready, f"{self.binaries[0]} to start", self.start_seconds)
         except TimeoutError as error:
             raise TimeoutError(f"{error}:\n{self.log()[-4000:]}") from None
 
