@@ -3,6 +3,7 @@
 import pytest
 from celery.app.task import Context
 
+from celery_sqlresults.cli import output
 from celery_sqlresults.results import search
 
 from ..cli.running import objects, run
@@ -30,11 +31,11 @@ def store_odd_rows(app, database):
 
 def test_searches_and_commands_give_every_row(app, database, monkeypatch):
     monkeypatch.setattr(search, "PAGE_SIZE", 7)
+    monkeypatch.setattr(output, "_LOG_UPDATE_SECONDS", 3600)  # the runner mixes it into the answer
     total, sound = store_odd_rows(app, database), {"older", "newer"}
     assert len(objects(app, "list --limit 0")) == total
     table = run(app, "list --limit 0")
-    lines = [line for line in table.splitlines() if not line.startswith(("ID ", "Searching: "))]
-    assert len(lines) == total and "Its result cannot be read" in table
+    assert len(table.splitlines()) == total + 1 and "Its result cannot be read" in table
     for filters in (
         {"error": "KeyError"},
         {"arg": "order=1", "name": "char*", "since": "1h"},
