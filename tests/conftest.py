@@ -30,7 +30,7 @@ from .support.servers import wait_until
 # A test gets these markers from the fixtures that it uses, and one for its kind of database.
 MARKED_BY_FIXTURES = {
     "worker": {"make_fleet", "shared_fleet"},
-    "server": {"private", "servers", "coordinator", "own_cluster", "browser"},
+    "server": {"private", "servers", "coordinator", "own_cluster", "browser", "keys"},
 }
 
 
