@@ -49,7 +49,9 @@ logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-# On a request, once its SUCCESS has been counted along with being stored.
+# Celery stores a member's SUCCESS and then reports it to its chord, and we do both in the first
+# call. This attribute of the request tells the second: True if the database has the outcome, False
+# if the broker has, and None or absent if it is still to be counted.
 _COUNTED = "_sqlresults_counted"
 _FAILING_CHAIN = ContextVar("failing_chain", default=False)
 
@@ -186,7 +188,8 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         """A new ORM session. It holds a pooled connection from its first query until it closes."""
         factory = (session_manager or self.session_manager).session_factory
         options = {"short_lived_sessions": self.short_lived_sessions, **self.engine_options}
-        if not self._has_had_session:  # no statement of ours would notice a dropped table
+        if not self._has_had_session:
+            # A session's queries do not repair a dropped table, so run one of ours first.
             self.services.retrier.run(lambda: self.services.store.tasks.exists(""))
             self._has_had_session = True
         session = self.services.retrier.run(lambda: factory(dburi=self.url, **options))
@@ -302,7 +305,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             return
         if state in states.READY_STATES:
             self._store_outcome(task_id, result, checked_key(state), traceback, request)
-        else:
+        else:  # which becomes an outcome in process_cleanup, if it is the task's last state
             self._store_progress(task_id, result, state, traceback, request)
 
     def _store_progress(
@@ -410,9 +413,10 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             self._off_the_main_loop(partial(super().mark_as_failure, *given, **kwargs))
 
     def prepare_exception(self, exc: BaseException, serializer: str | None = None) -> Any:
-        """Celery reports an error from outside a task's body to the worker through this.
+        """For an error outside a task's body, Celery hands the worker what this returns.
 
-        A Reject that is reported requeues the task on every pool. One that is raised does not.
+        A Reject that comes that way requeues the task on every pool. Raising one from the backend
+        would not: Celery 5.5 takes it for a failure, and the gevent pool drops it.
         """
         if isinstance(exc, OutcomeNotTaken):
             return Reject(str(exc), requeue=True)
@@ -438,8 +442,8 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         return None
 
     def _fail_chain(self, *args: object, **kwargs: object) -> None:
-        # Celery reads each step's state so as not to count it twice. Here that does no harm, and
-        # in an outage the read would cost the later steps their failure.
+        # Celery reads each step's state so as not to count it twice for its chord. We may count
+        # twice, so the read is skipped: in an outage it would raise, and later steps would hang.
         token = _FAILING_CHAIN.set(True)
         try:
             super()._fail_chain(*args, **kwargs)

@@ -133,7 +133,7 @@ class ChordStore:
 
     def _run(self, statement: sa.ReturnsRows, **parameters: object) -> StatementResult:
         return self._ask(
-            CompiledStatement(self._store.database, statement, plain=False), **parameters
+            CompiledStatement(self._store.database, statement, plain_types=False), **parameters
         )
 
     def open(self, chord: Chord, task_ids: Collection[str], due_seconds: float) -> bool:

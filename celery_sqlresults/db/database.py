@@ -76,7 +76,8 @@ class Database:
     ) -> T:
         """Run `work`, and once more on a new connection if the pooled one was dead.
 
-        `is_small` says that it is one short statement, which a link delivers at once or never.
+        `is_small` says that it is a single statement of a few kilobytes. If such a one has had no
+        reply and the server is idle, it was lost, and is not still on its way.
         """
         attempt = partial(self._attempt, work, transaction)
         pool = self.engine.pool
@@ -225,7 +226,7 @@ class Database:
                 self.engine.dialect.do_close(connection)
 
     def is_transient(self, error: BaseException) -> bool:
-        """Whether this caller should try again. A worker also waits for an operator."""
+        """Whether to retry. For a worker that includes errors that an operator must fix."""
         if isinstance(error, exc.DBAPIError):
             return self._is_outage(error) or self.dialect.classify(error) is ErrorKind.CONTENDED
         if isinstance(error, SchemaError):

@@ -35,7 +35,7 @@ class CompiledStatement:
     """A statement that is safe to repeat, run by the quickest way that the driver allows.
 
     It goes straight to the driver's cursor if the driver takes and gives plain Python values, the
-    statement has only such values (`plain`), and nobody observes the engine. Otherwise, and after
+    statement has only such values (`plain_types`), and nobody observes the engine. Otherwise, and after
     any error, it goes through SQLAlchemy.
     """
 
@@ -44,7 +44,7 @@ class CompiledStatement:
         database: Database,
         statement: ReturnsRows,
         *,
-        plain: bool = True,
+        plain_types: bool = True,
         upsert: bool = False,
         batched: bool = False,
     ) -> None:
@@ -55,7 +55,7 @@ class CompiledStatement:
         self._batcher = WriteBatcher(self._run_batch) if batched else None
         self._was_quick = False
         self._is_direct = (
-            plain
+            plain_types
             and engine.driver in database.dialect.plain_drivers
             and not engine.get_execution_options()
         )

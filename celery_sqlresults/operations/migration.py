@@ -81,7 +81,7 @@ def _migrate_once(services: Services, announce: Callable[[str], object], distrib
     schema, dialect = services.schema, services.database.dialect
     with _connect_for_ddl(services) as connection:
         try:
-            if not dialect.is_pooled:  # a pooler would pass the setting on to other clients
+            if not dialect.is_behind_pooler:  # a pooler would pass the setting on to other clients
                 dialect.admin.lift_time_limits(connection)
             migrator = schema.migrator(connection)
             # First, so that a server which cannot distribute is refused before any change.

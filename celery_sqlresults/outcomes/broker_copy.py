@@ -58,7 +58,12 @@ class TaskLimits:
 class BrokerCopy:
     """Offers one outcome to the broker from another thread, until it is taken or not needed.
 
-    `deadline` is for the writer's statements. It comes forward once the broker has the copy.
+    `deadline` interrupts the writer's statements. It is usually infinite at first, and is made
+    earlier once the broker has the copy. With a time limit of 60 s and a write that begins at once:
+
+        55.0 s  the broker is offered the copy, and the statement goes on
+        57.5 s  if the broker has taken it, the statement is interrupted
+        59.5 s  if not, and with acks_late, it is interrupted so that the task can be requeued
     """
 
     def __init__(
@@ -87,9 +92,8 @@ class BrokerCopy:
         margin = min(max((limit_at - started) / 2, MIN_ATTEMPT_SECONDS), BROKER_SECONDS)
         self._offer_at = min(timeout_at, limit_at - margin)
         self._interrupt_at = min(timeout_at, limit_at - margin / 2)
-        # Without a copy a statement is interrupted only to reject the task, because Celery
-        # acknowledges a task that meets its hard limit.
         self.deadline = Deadline(math.inf)
+        # Celery acknowledges a task that meets its hard limit, so it must be requeued before that.
         if limits.acks_late and limits.can_reject:
             self.deadline.at = max(limits.hard_at - REJECT_SECONDS, started + MIN_ATTEMPT_SECONDS)
         self._set_alarm()
@@ -159,4 +163,5 @@ class BrokerCopy:
         logger.log(level, "The broker keeps the %s until it can be stored: %s", self.outcome, cause)
         self._outage.failing_since, self._outage.is_using_broker = None, True
         self._is_sent = True
+        # A database that has failed is not waited for any longer. One that is only slow is.
         self.deadline.at = now() if self.cause else min(self.deadline.at, self._interrupt_at)

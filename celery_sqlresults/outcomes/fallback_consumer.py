@@ -78,7 +78,7 @@ class FallbackConsumer:
     def start(self, shares_memory: bool = True) -> None:
         """Children that are spawned, and not forked, cannot tell it of an outage."""
         self._idle_seconds = IDLE_SECONDS if shares_memory else _MAX_INTERVAL_SECONDS
-        # Twice, in case another app's worker is holding one of our messages the first time.
+        # This makes for two reads: another app's worker may hold one of our messages during one.
         self._read_until = now() + _INTERVAL_SECONDS
         self._thread.start()
 

@@ -1,6 +1,6 @@
 """An outcome, and the message in which it waits in the broker. Messages are stored data."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
 
@@ -9,6 +9,14 @@ from kombu.utils import json
 from ..encoding import Row
 
 _FORMAT = 1
+# The keys in a message, and the attributes of an Outcome that they hold.
+_FIELDS = {
+    "row": "row",
+    "date": "date",
+    "is_stored": "needs_row",
+    "chord_id": "chord_id",
+    "chord_index": "chord_index",
+}
 
 # A message with no outcome, which shows that the queue can be written to. Any reader drops it.
 PROBE = json.dumps({"format": _FORMAT, "outcome": None})
@@ -16,11 +24,11 @@ PROBE = json.dumps({"format": _FORMAT, "outcome": None})
 
 @dataclass
 class Outcome:
-    """The state that a task leaves behind, already encoded. The fields' names are in messages."""
+    """The state that a task leaves behind, or has reported so far, already encoded."""
 
     row: Row
     date: datetime  # when it came about, in UTC
-    is_stored: bool = True  # False if it is only to be counted for its chord
+    needs_row: bool = True  # False if it is only to be counted for its chord
     chord_id: str | None = None
     chord_index: int | None = None
 
@@ -44,7 +52,8 @@ class NotOursError(ValueError):
 
 
 def encode(outcome: Outcome, address: Address) -> str:
-    message = {"format": _FORMAT, "database": address._asdict(), "outcome": asdict(outcome)}
+    fields = {key: getattr(outcome, name) for key, name in _FIELDS.items()}
+    message = {"format": _FORMAT, "database": address._asdict(), "outcome": fields}
     return str(json.dumps(message))
 
 
@@ -56,8 +65,9 @@ def decode(body: bytes | str, address: Address) -> Outcome | None:
             raise ValueError(f"it has format {message['format']!r}")
         # A message from version 0.2 names no database.
         addressed_to = Address(**message["database"]) if "database" in message else address
-        outcome = message["outcome"] and Outcome(**message["outcome"])
-        str(outcome)  # raises if its row is none
+        fields = message["outcome"]
+        outcome = fields and Outcome(**{_FIELDS[key]: value for key, value in fields.items()})
+        str(outcome)  # raises unless the row has an id and a state
     except (ValueError, TypeError, KeyError) as error:
         raise NotOursError(f"this version cannot read it: {error!r:.200}") from error
     if not addressed_to.is_same(address):

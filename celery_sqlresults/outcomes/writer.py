@@ -62,33 +62,33 @@ class OutcomeWriter:
         self._queue = queue
         self._outage = this_process().shared((OutageState, queue), OutageState)
 
-    def store(self, outcome: Outcome, is_late: bool = False) -> None:
+    def store(self, outcome: Outcome, is_from_broker: bool = False) -> None:
         """One attempt at the database."""
         row, chord_id, counted = outcome.row, outcome.chord_id, None
-        if outcome.is_stored:
+        if outcome.needs_row:
             count = self._chords.count_update(chord_id, row) if chord_id else None
-            counted = self._recorder.record(row, outcome.date, is_late, count)
+            counted = self._recorder.record(row, outcome.date, is_from_broker, count)
         if chord_id and not counted:
             self._chords.count(chord_id, row, outcome.chord_index)
 
     def store_late(self, outcome: Outcome) -> None:
         """One attempt at an outcome that comes from the broker."""
         try:
-            self.store(outcome, is_late=True)
+            self.store(outcome, is_from_broker=True)
         except ValueTooLargeError as error:  # its task has ended, and cannot fail in its place
             outcome.row = self._recorder.failure_in_place(outcome.row, error)
-            self.store(outcome, is_late=True)
+            self.store(outcome, is_from_broker=True)
 
     def write(self, outcome: Outcome) -> bool:
-        """True once the database has it, and False if the broker has. A client gets the error."""
+        """Whether the database has it. If not, the broker has it, or it was logged as lost."""
         store = partial(self.store, outcome)
-        if role() is Role.CLIENT:
+        if role() is Role.CLIENT:  # it has no fallback, and gets the error
             self._retrier.run(store, Retry.OUTAGE, partial(store_error, outcome.row))
             return True
         return self.write_within(TaskLimits.of_running_task(), outcome, store)
 
     def write_within(self, limits: TaskLimits, outcome: Outcome, store: Callable[[], None]) -> bool:
-        """A worker's way. `store` makes one attempt at the database."""
+        """As `write` does in a worker. `store` makes one attempt at the database."""
         timeout = self._retrier.outage_timeout
         copy = BrokerCopy(outcome, self._database, self._queue, self._outage, limits, timeout)
         try:

@@ -37,7 +37,7 @@ class Recorder:
         self._hooks = hooks
 
     def record(
-        self, row: Row, date: datetime, is_late: bool, extra_update: ExtraUpdate | None
+        self, row: Row, date: datetime, is_from_broker: bool, extra_update: ExtraUpdate | None
     ) -> int | None:
         """Returns how many rows `extra_update` changed, or None if it has not been run.
 
@@ -45,7 +45,7 @@ class Recorder:
         """
         if row["status"] not in states.READY_STATES:
             return self.write(row, as_of=date)
-        write = partial(self.write, as_of=date if is_late else None)
+        write = partial(self.write, as_of=date if is_from_broker else None)
         try:
             return write(row, extra_update=extra_update)
         except ValueTooLargeError as error:

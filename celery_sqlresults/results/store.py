@@ -113,7 +113,7 @@ class ResultTable:
         self.new_id = {"id": dialect.next_id(ref.schema, ref.sequence)} if sequenced else {}
         # A subclass's columns may have types and defaults that only SQLAlchemy can apply.
         plain = set(self._keys) <= _OWN_COLUMNS
-        compiled = partial(CompiledStatement, database, plain=plain)
+        compiled = partial(CompiledStatement, database, plain_types=plain)
         wanted, among = sa.bindparam("wanted", type_=self.key.type), dialect.among(self.key, "ids")
         self._select_one = compiled(sa.select(*read).where(self.key == wanted))
         self._select_key = compiled(sa.select(self.key).where(self.key == wanted))

@@ -40,7 +40,7 @@ class _Shape(NamedTuple):
     columns: tuple[str, ...]
     keeps_newer_final: bool  # whether it leaves a newer FAILURE or REVOKED alone
     keeps_newer_progress: bool  # and any other newer state but PENDING
-    asks_if_awaited: bool  # whether it returns if anyone awaits the task
+    checks_listeners: bool  # whether it returns a column that says if a client awaits the task
     extra_update: sa.Update | None
 
 
@@ -57,17 +57,17 @@ class RowWriter:
         table: sa.Table,
         new_id: Mapping[str, Expression],
         channel: str | None,
-        plain: bool,
+        has_plain_types: bool,
     ) -> None:
         self._database = database
         self._dialect = dialect
         self._schema = schema
-        self._place = ref
+        self._ref = ref
         self._table = table
         self._columns = {column.key for column in table.c} - {"id"}
         self._new_id = new_id
-        self._plain = plain
-        self._is_narrow = layout.heavy_pending
+        self._has_plain_types = has_plain_types
+        self._is_unwidened = layout.heavy_pending
         self._notifier = Notifier(database, channel) if channel and dialect.can_notify else None
         self._statements: dict[tuple[str, _Shape], CompiledStatement] = {}
 
@@ -84,7 +84,7 @@ class RowWriter:
         A write that may be late says `as_of` when, and then leaves a newer state alone too.
         If `extra_update` could join the statement, this returns how many rows that changed.
         """
-        moment, key = as_of or utcnow(), cast(str, values[self._place.key])
+        moment, key = as_of or utcnow(), cast(str, values[self._ref.key])
         row: dict[str, Any] = {**values, "date_done": moment, "date_written": moment}
         if "date_described" in row:  # this is how a search knows that its columns are not stale
             row["date_described"] = moment
@@ -92,13 +92,15 @@ class RowWriter:
         columns = tuple([name for name in row if name in self._columns])
         parameters = {f"new_{name}": row[name] for name in columns}
         # An upsert draws an id even when it updates, which a 32-bit column cannot afford.
-        upserts = replace and self._dialect.can_upsert and not self._is_narrow
+        upserts = replace and self._dialect.can_upsert and not self._is_unwidened
         extra_update = (
-            extra_update if upserts and self._plain and self._dialect.can_chain_writes else None
+            extra_update
+            if upserts and self._has_plain_types and self._dialect.can_chain_writes
+            else None
         )
-        notifier, asks_if_awaited = self._notifier, False
-        if notifier and self._dialect.is_pooled is False:
-            parameters["task_key"], asks_if_awaited = notifier.key(key), True
+        notifier, checks_listeners = self._notifier, False
+        if notifier and self._dialect.is_behind_pooler is False:
+            parameters["task_key"], checks_listeners = notifier.key(key), True
         if as_of:
             parameters |= {"as_of": as_of, "as_of_rounded": as_of + _ROUNDING}
         if extra_update:
@@ -108,13 +110,13 @@ class RowWriter:
             columns,
             keeps_newer_final=as_of is not None,
             keeps_newer_progress=is_delayed and row["status"] != states.SUCCESS,
-            asks_if_awaited=asks_if_awaited,
+            checks_listeners=checks_listeners,
             extra_update=extra_update.statement if extra_update else None,
         )
         try:
             written = self._retry_on_conflict(shape, parameters, key, upserts, replace)
         except UnicodeEncodeError as error:
-            message = f"The encoding of {self._place}, {error.encoding}, cannot hold some text."
+            message = f"The encoding of {self._ref}, {error.encoding}, cannot hold some text."
             raise ValueTooLargeError(message) from None
         except exc.DBAPIError as error:
             if (explained := self._explain(error)) is None:
@@ -122,7 +124,7 @@ class RowWriter:
             raise explained from error
         if notifier:
             notifier.notify(
-                key, bool(written.rows and written.rows[0][0]) if asks_if_awaited else None
+                key, bool(written.rows and written.rows[0][0]) if checks_listeners else None
             )
         return int(written.rows[0][1]) if extra_update else None
 
@@ -143,8 +145,8 @@ class RowWriter:
                     taken or isinstance(error, exc.IntegrityError)
                 ):
                     raise
-            if conflicts > 1:  # no race is lost twice, so the ids are behind the table's
-                self._database.run(lambda c: self._schema.catch_up_ids(c, self._place))
+            if conflicts > 1:  # not a race, then: the id sequence has fallen behind the rows
+                self._database.run(lambda c: self._schema.catch_up_ids(c, self._ref))
 
     def _select_then_write(
         self, shape: _Shape, parameters: dict[str, object], key: str, replace: bool
@@ -158,7 +160,7 @@ class RowWriter:
             stored_key, may_replace = found[0]
             if stored_key != key:
                 raise BackendStoreError(
-                    f"{self._place} already has the id {stored_key!r}, and cannot tell {key!r} "
+                    f"{self._ref} already has the id {stored_key!r}, and cannot tell {key!r} "
                     f"from it until {MIGRATE} has run."
                 )
             if not (replace and may_replace):
@@ -166,18 +168,18 @@ class RowWriter:
             written = self._statement("update", shape).run(parameters | where)
             if written.rowcount:  # or else it was deleted or succeeded just now
                 return written
-        raise BackendStoreError(f"{self._place} keeps ignoring the update of {key!r}.")
+        raise BackendStoreError(f"{self._ref} keeps ignoring the update of {key!r}.")
 
     def _statement(self, kind: str, shape: _Shape) -> CompiledStatement:
         if (compiled := self._statements.get((kind, shape))) is None:
             statement, upsert = self._build(kind, shape), kind == "upsert"
-            # Batches need a direct connection to plain PostgreSQL, as asking does.
+            # Both need PostgreSQL with no pooler and no Citus, so one flag serves.
             compiled = CompiledStatement(
                 self._database,
                 statement,
-                plain=self._plain,
+                plain_types=self._has_plain_types,
                 upsert=upsert,
-                batched=upsert and shape.asks_if_awaited,
+                batched=upsert and shape.checks_listeners,
             )
             self._statements[kind, shape] = compiled
         return compiled
@@ -185,7 +187,7 @@ class RowWriter:
     def _build(self, kind: str, shape: _Shape) -> sa.ReturnsRows:
         table, key, may_replace = (
             self._table,
-            self._table.c[self._place.key],
+            self._table.c[self._ref.key],
             self._may_replace(shape),
         )
         wanted = sa.bindparam("wanted", type_=key.type)
@@ -210,10 +212,10 @@ class RowWriter:
         if shape.extra_update is None:
             return (
                 statement.returning(notifications.is_awaited())
-                if shape.asks_if_awaited
+                if shape.checks_listeners
                 else statement
             )
-        awaited = notifications.is_awaited() if shape.asks_if_awaited else sa.null()
+        awaited = notifications.is_awaited() if shape.checks_listeners else sa.null()
         stored = statement.returning(awaited.label("awaited")).cte("stored")
         other = sa.select(sa.func.count()).select_from(
             shape.extra_update.returning(_ONE).cte("other")
@@ -247,13 +249,11 @@ class RowWriter:
 
     def _explain(self, error: exc.DBAPIError) -> Exception | None:
         kind = self._dialect.classify(error)
-        advice = f" Run {MIGRATE} to widen it." if self._is_narrow else ""
+        advice = f" Run {MIGRATE} to widen it." if self._is_unwidened else ""
         explained: Exception | None = None
         if kind is ErrorKind.TOO_LARGE:
-            message = f"A value does not fit {self._place}: {describe(error)}.{advice}"
+            message = f"A value does not fit {self._ref}: {describe(error)}.{advice}"
             explained = ValueTooLargeError(message)
         elif kind is ErrorKind.OUT_OF_IDS and advice:
-            explained = BackendStoreError(
-                f"{self._place} is out of ids: {describe(error)}.{advice}"
-            )
+            explained = BackendStoreError(f"{self._ref} is out of ids: {describe(error)}.{advice}")
         return explained

@@ -42,7 +42,7 @@ class Listener:
 
     def listen_for(self, waiter: Waiter, task_ids: frozenset[str]) -> None:
         database = self._store.database
-        if database.dialect.is_pooled or not can_listen(database.engine):
+        if database.dialect.is_behind_pooler or not can_listen(database.engine):
             return
         if now() < self._unavailable_until:
             return
@@ -129,7 +129,7 @@ def listening(store: Store) -> Iterator[ListenConnection | None]:
     """None if no notification could reach the connection."""
     database = store.database
     with database.dedicated_connection() as connection:
-        cannot_listen = database.dialect.is_pooled or not can_listen(database.engine)
+        cannot_listen = database.dialect.is_behind_pooler or not can_listen(database.engine)
         yield (
             None
             if cannot_listen or is_standby(connection)

@@ -248,7 +248,7 @@ def test_statement_can_be_cancelled(server, driver):
     backend = backend_for(server.url, driver)
     dialect = backend.services.database.dialect
     assert sleep_then(server, backend, driver, dialect.cancel) is ErrorKind.CONTENDED
-    assert dialect.is_pooled is False
+    assert dialect.is_behind_pooler is False
 
 
 @every_driver
@@ -286,7 +286,7 @@ def test_pooler_is_noticed_and_so_are_its_refusals(server, driver, private):
     backend = backend_for(url, driver)
     backend.mark_as_done(f"bounced {driver}", 1)
     assert backend.get_result(f"bounced {driver}") == 1
-    assert backend.services.database.dialect.is_pooled is True
+    assert backend.services.database.dialect.is_behind_pooler is True
     assert fault_of(backend_for(url.set(password="wrong"), driver)) is ErrorKind.REFUSED
 
 

@@ -38,7 +38,7 @@ class Dialect:
     can_notify = False  # see notifications.py
     has_error_index = False  # whether heavy_0004 builds its index here
     can_chain_writes = False  # whether one statement can write to several tables
-    is_pooled: bool | None = None  # whether a pooler is in the way, once a connection has shown it
+    is_behind_pooler: bool | None = None  # such as PgBouncer; None until it has connected
     plain_drivers: tuple[str, ...] = ()  # see db/statements.py
     survives_fork = True  # whether an open connection does a forked child no harm
     admin = Admin()

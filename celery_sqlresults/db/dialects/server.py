@@ -93,7 +93,7 @@ class ServerDialect(Dialect):
         if descriptor := sockets.descriptor(connection):
             self._sockets[id(connection)] = descriptor
         session = self._set_up(connection)
-        self.is_pooled = self.is_pooled or session is None
+        self.is_behind_pooler = self.is_behind_pooler or session is None
         if session is not None:
             self._sessions[id(connection)] = session
 

@@ -22,7 +22,7 @@ class SQLite(Dialect):
     max_ids = 999  # the limit on parameters before SQLite 3.32
     can_upsert = True
     admin = SQLiteAdmin()
-    is_pooled = False
+    is_behind_pooler = False
     survives_fork = False  # the child would believe that it holds the parent's file locks
 
     def instrument(self, engine: sa.Engine) -> None:
