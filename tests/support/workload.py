@@ -24,6 +24,7 @@ class SlowToSerialize:
 
 def make_app(conf):
     app = Celery("workload", set_as_current=False)
+    app.conf.worker_proc_alive_timeout = 60  # on a busy machine a child starts slowly
     app.conf.update(conf)
     folder = Path(conf.get("test_folder", "."))
 
