@@ -160,20 +160,22 @@ def is_no_worse(ours, peer):
     )
 
 
-def differences(ours, peer, names, agrees, stuck_seconds=0):
-    """Those of the named workflows that still differ once nothing more happens."""
+def differences(names, stuck_seconds, ours, peer, second=None):
+    """What each run shows of the workflows in which ours follows neither peer, in the end."""
+    runs = [run for run in (ours, peer, second) if run]
     progress, since = None, time.monotonic()
     while True:
         time.sleep(0.5)
-        if (latest := (ours.progress(), peer.progress())) != progress:
+        if (latest := [run.progress() for run in runs]) != progress:
             progress, since = latest, time.monotonic()
         if (quiet := time.monotonic() - since) < SETTLED_SECONDS:
             continue
-        mine, theirs = ours.observe(), peer.observe()
+        mine, theirs, others = ours.observe(), peer.observe(), second.observe() if second else {}
         differing = {
-            name: (mine[name], theirs.get(name))
+            name: [mine[name], theirs[name], others.get(name)]
             for name in names
-            if name not in theirs or not agrees(mine[name], theirs[name])
+            if not is_no_worse(mine[name], theirs[name])
+            and not (name in others and is_same(mine[name], others[name]))
         }
         if not differing or quiet > stuck_seconds:
             return differing
@@ -198,17 +200,13 @@ def test_workflows_agree_with_a_peer(kind, tmp_path, seed):
         with ThreadPoolExecutor() as pool:
             ours, peer = pool.map(lambda run: run.start(flows), runs)
         assert {name: ours.unsent[name] for name in ours.unsent.keys() - peer.unsent.keys()} == {}
-        wrong = differences(ours, peer, peer.results, is_no_worse, STUCK_SECONDS / 4)
-        if wrong:  # the peers disagree on some workflows, as on how values are nested
+        wrong = differences(peer.results, SETTLED_SECONDS, ours, peer)
+        if wrong:  # it may yet end, and the peers disagree on some, as on the order of values
             second = Run(stack, peers[1], plan._replace(event="none"), kind, tmp_path)
             second.start({name: flows[name] for name in wrong})
-            still = differences(ours, second, wrong, is_same)
-            for name in wrong.keys() - still.keys():
-                print(f"\nAs on {peers[1]}: {flows[name]}", *wrong[name], sep="\n  ")
-            wrong = differences(ours, peer, still, is_no_worse, STUCK_SECONDS) if still else {}
-            for name, (mine, theirs) in wrong.items():
-                seen = f"ours: {mine}", f"{peers[0]}: {theirs}", f"{peers[1]}: {still[name][1]}"
-                print(f"\nWrong: {name}, {flows[name]}", *seen, sep="\n  ")
+            wrong = differences(wrong, STUCK_SECONDS, ours, peer, second)
+        for name, seen in wrong.items():
+            print(f"\nWrong: {name}, {flows[name]}, on ours and {peers}:", *seen, sep="\n  ")
         ended = sum(map(has_ended, peer.observe().values()))
         for name, seen in ours.observe().items():
             if has_ended(seen):  # so no wait for it may hang
