@@ -2,6 +2,7 @@
 
 from statistics import median
 
+from .jobs import LARGEST_BYTES
 from .ledger import index
 
 # After a server answers again, PgBouncer takes up to a second more, and a retry has its back-off.
@@ -74,6 +75,8 @@ class History:
 
     def delay(self, job, wake):
         """Seconds from a job's last outcome to its waiter's waking, less outages."""
+        if any(spec.get("size") == LARGEST_BYTES for spec in job.tasks.values()):
+            return 0  # its waking cannot be told from its download, which may take longer
         needed = [job.body] if job.body and job.kind != "failing chord" else job.tasks
         stored = [
             [d.time for d in self.done[task_id] if d.time < wake.time and d.state != "RETRY"]
