@@ -352,24 +352,15 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
             if state == states.SUCCESS:  # otherwise raising would cost it its errbacks and chord
                 raise
             return logger.error("Cannot store all of the %s of task %s: %s", state, task_id, error)
-        # celery-batches has requests of its own, which know their group and not their chord.
-        is_batched = hasattr(request, "request_dict") and getattr(request, "chord", True) is None
-        context = requests.as_context(request) if is_batched else request
-        is_member = is_batched or getattr(request, "chord", None)
-        if (
-            context
-            and is_member
-            and context.group
-            and context.id == task_id
-            and state == states.SUCCESS
-        ):
-            outcome.chord_id, outcome.chord_index = str(context.group), context.group_index
+        member = requests.as_chord_member(request, task_id) if state == states.SUCCESS else None
+        if member:
+            outcome.chord_id, outcome.chord_index = str(member.group), member.group_index
         self._progress_writer.supersede(outcome.row["task_id"])
         is_in_database = self._off_the_main_loop(partial(self.outcome_writer.write, outcome))
-        if context and outcome.chord_id:
-            setattr(context, _COUNTED, is_in_database)
-            if is_batched:
-                self.on_chord_part_return(context, state, result)
+        if member:
+            setattr(member, _COUNTED, is_in_database)
+            if member is not request:  # so Celery will not report it to its chord
+                self.on_chord_part_return(member, state, result)
 
     def on_task_call(self, producer: object, task_id: str) -> dict[str, object]:
         def record(request: Context) -> None:

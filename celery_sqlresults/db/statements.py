@@ -35,8 +35,8 @@ class CompiledStatement:
     """A statement that is safe to repeat, run by the quickest way that the driver allows.
 
     It goes straight to the driver's cursor if the driver takes and gives plain Python values, the
-    statement has only such values (`plain_types`), and nobody observes the engine. Otherwise, and after
-    any error, it goes through SQLAlchemy.
+    statement has only such values (`plain_types`), and nobody observes the engine. Otherwise, and
+    after any error, it goes through SQLAlchemy.
     """
 
     def __init__(

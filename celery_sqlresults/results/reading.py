@@ -38,6 +38,8 @@ class Reader:
 
     def meta(self, row: Row) -> Meta:
         """If the row cannot be read, the error is its result, and nothing is raised."""
+        if isinstance(row.get("result"), str | int | float):  # SQLite stores any type anywhere
+            row = {**row, "result": None, "damaged": "Its result cannot be read: it is not bytes"}
         meta = self._hooks.to_dict(row)
         try:
             self._hooks.from_decoded(meta)

@@ -41,6 +41,16 @@ def as_context(request: object) -> Context | None:
     return Context(fields) if isinstance(fields, Mapping) else request
 
 
+def as_chord_member(request: Any, task_id: object) -> Context | None:
+    """The request, if it is this task's own and may be a member of a chord."""
+    # celery-batches has requests of its own, which know their group and not their chord.
+    if hasattr(request, "request_dict") and getattr(request, "chord", True) is None:
+        request = as_context(request)
+    elif not getattr(request, "chord", None):
+        return None
+    return request if request.group and request.id == task_id else None
+
+
 def columns(
     app: Celery,
     settings: Settings,

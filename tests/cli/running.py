@@ -1,17 +1,24 @@
 """Running the commands in this process."""
 
 import json
+from unittest import mock
 
 from celery.bin.celery import celery as celery_command
 from click.testing import CliRunner
+
+from celery_sqlresults.cli import output
 
 
 def run(app, line, status=0, **environment):
     app.config_from_object({})  # Celery's loader would otherwise look for a celeryconfig module
     arguments = line.split() if isinstance(line, str) else line
-    result = CliRunner().invoke(
-        celery_command, ["-A", app, "sqlresults", *arguments], env={"COLUMNS": None, **environment}
-    )
+    # On a slow machine the runner would mix a progress line into the answer.
+    with mock.patch.object(output, "_LOG_UPDATE_SECONDS", 3600):
+        result = CliRunner().invoke(
+            celery_command,
+            ["-A", app, "sqlresults", *arguments],
+            env={"COLUMNS": None, **environment},
+        )
     if not isinstance(result.exception, SystemExit | None):
         raise result.exception
     assert result.exit_code == status, result.output

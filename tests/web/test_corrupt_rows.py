@@ -2,8 +2,8 @@
 
 import pytest
 from celery.app.task import Context
+from kombu.exceptions import DecodeError
 
-from celery_sqlresults.cli import output
 from celery_sqlresults.results import search
 
 from ..cli.running import objects, run
@@ -31,7 +31,6 @@ def store_odd_rows(app, database):
 
 def test_searches_and_commands_give_every_row(app, database, monkeypatch):
     monkeypatch.setattr(search, "PAGE_SIZE", 7)
-    monkeypatch.setattr(output, "_LOG_UPDATE_SECONDS", 3600)  # the runner mixes it into the answer
     total, sound = store_odd_rows(app, database), {"older", "newer"}
     assert len(objects(app, "list --limit 0")) == total
     table = run(app, "list --limit 0")
@@ -56,3 +55,14 @@ def test_pages_and_metrics_give_every_row(app, database, visitor):
     assert sum(page.listed for page in pages) == total
     assert "charge KeyError" in visitor.settled().text
     assert visitor.metrics("recent_window_seconds")["recent_tasks", "charge", "FAILURE"] > 80
+
+
+@pytest.mark.parametrize("value", ["'text'", "7"])
+def test_reads_and_waits_lose_only_the_odd_row(app, database, value):
+    for task_id in ("sound", "odd"):
+        app.backend.mark_as_done(task_id, 1)
+    database.sql(f"UPDATE celery_taskmeta SET result = {value} WHERE task_id = 'odd'")
+    both = app.ResultSet([app.AsyncResult("sound"), app.AsyncResult("odd")])
+    sound, odd = both.get(timeout=60, propagate=False)
+    assert (sound, type(odd)) == (1, DecodeError)
+    assert app.backend.get_task_metas(["sound", "odd"])["sound"]["result"] == 1
