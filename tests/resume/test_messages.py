@@ -172,6 +172,8 @@ def test_worker_that_is_started_from_python_keeps_messages(own_fleet):
     environment = os.environ | {"TEST_APP": json.dumps(fleet.conf)}
     command = [sys.executable, "-c", script]
     with subprocess.Popen(command, cwd=ROOT, env=environment, stdin=subprocess.PIPE):
+        # The app has not imported the package, so the backend learns of the worker from this task.
+        assert value(fleet, fleet.tasks.echo.delay(1)) == 1
         result = failed(fleet, charge(fleet))
         retry(fleet.app, result.id)
         assert value(fleet, result)["currency"] == "JPY"

@@ -11,7 +11,6 @@ from celery_sqlresults import retry
 
 from ..cli.running import objects, run
 from ..support import released
-from ..support.servers import wait_until
 from ..web.support import Visitor
 from .support import (
     FACES,
@@ -43,7 +42,7 @@ def failed_chord(fleet, size, failing):
     body = step(fleet, "body").on_error(fleet.tasks.errback.s())
     with broken(fleet, *failing):
         result = chord([step(fleet, n) for n in range(size)], body).delay()
-        wait_until(lambda: state(fleet, result) == "FAILURE", "the chord to fail", 60 + size / 10)
+        wait_state(fleet, "FAILURE", result)
     return [result.parent.results[n] for n in failing], result
 
 
@@ -129,7 +128,7 @@ def test_chord_is_resumed_by_its_members_or_by_its_body(fleet, face):
 @pytest.mark.core
 @pytest.mark.oldest
 def test_chord_is_resumed_one_member_at_a_time(fleet):
-    size = int(os.environ.get("TEST_CHORD_SIZE", 20))
+    size = 20
     members, body = failed_chord(fleet, size, failing := [0, 5, size - 1])
     for member in members[:2]:
         assert "other failed members" in " ".join(
@@ -141,6 +140,28 @@ def test_chord_is_resumed_one_member_at_a_time(fleet):
     assert value(fleet, body) == whole(size)
     assert runs(fleet) == dict.fromkeys([*range(size), "body"], 1) | dict.fromkeys(failing, 2)
     assert len(fleet.noted("errback")) == 1
+
+
+@on_one_database
+def test_body_gets_all_of_ten_thousand_results_after_three_are_resumed(fleet):
+    """Only the three run on the worker. The others are counted in one statement."""
+    ids, failing = [f"big {n}" for n in range(10_000)], [0, 5000, 9999]
+    body = step(fleet, "body")
+    result = body.freeze()
+    fleet.app.backend.apply_chord(("big", list(map(fleet.app.AsyncResult, ids))), body)
+    fleet.database.sql(
+        "UPDATE celery_taskmeta_members SET awaited_by = NULL, status = 'SUCCESS', "
+        "result = convert_to('[' || substr(task_id, 5) || ']', 'UTF8'), "
+        "content_type = 'application/json', date_done = now() AT TIME ZONE 'UTC' "
+        "WHERE chord_id = 'big' AND task_id NOT IN ('big 0', 'big 5000', 'big 9999')"
+    )
+    with broken(fleet, *failing):
+        for n in failing:
+            step(fleet, n).apply_async(task_id=ids[n], group_id="big", group_index=n, chord=body)
+        wait_state(fleet, "FAILURE", result)
+    assert retry(fleet.app, result.id, resume=True)["sent"] == 3
+    assert value(fleet, result) == whole(10_000)
+    assert runs(fleet) == dict.fromkeys(failing, 2) | {"body": 1}
 
 
 @on_one_database
