@@ -162,9 +162,10 @@ def test_message_survives_an_outage_in_the_broker(own_fleet, database):
         assert value(fleet, last) == ["b", ["a"]]
 
 
-def test_worker_that_is_started_from_python_keeps_messages(own_fleet):
+@pytest.mark.parametrize("imports_first", [True, False])
+def test_worker_that_is_started_from_python_keeps_messages(own_fleet, imports_first):
     fleet = own_fleet()
-    script = (
+    script = "import celery_sqlresults; " * imports_first + (
         "import sys; from celery.contrib.testing.worker import start_worker; "
         "from tests.support.workload import app\n"
         "with start_worker(app, perform_ping_check=False): sys.stdin.read()"
@@ -172,8 +173,9 @@ def test_worker_that_is_started_from_python_keeps_messages(own_fleet):
     environment = os.environ | {"TEST_APP": json.dumps(fleet.conf)}
     command = [sys.executable, "-c", script]
     with subprocess.Popen(command, cwd=ROOT, env=environment, stdin=subprocess.PIPE):
-        # The app has not imported the package, so the backend learns of the worker from this task.
-        assert value(fleet, fleet.tasks.echo.delay(1)) == 1
+        # Otherwise one task has the package imported, and the next shows it the worker.
+        for n in range(0 if imports_first else 2):
+            assert value(fleet, fleet.tasks.echo.delay(n)) == n
         result = failed(fleet, charge(fleet))
         retry(fleet.app, result.id)
         assert value(fleet, result)["currency"] == "JPY"
