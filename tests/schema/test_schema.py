@@ -33,7 +33,8 @@ pytestmark = pytest.mark.usefixtures("not_distributed")
 
 DDL = ("CREATE", "ALTER", "DROP")
 BACK_TO_SECOND_REVISIONS = (
-    "UPDATE celery_taskmeta_version SET version_num = concat(substr(version_num, 1, 6), '0002')"
+    "UPDATE celery_taskmeta_version SET version_num ="
+    " CASE substr(version_num, 1, 5) WHEN 'light' THEN 'light_0002' ELSE 'heavy_0002' END"
 )
 
 
