@@ -88,7 +88,13 @@ def pairwise(cases, rng):
         yield best
 
 
-EVERY_CASE = list(itertools.product(BROKERS, POOLS, CONDITIONS))
+# A child that is forked while the main loop reads a SQLite broker inherits its lock, and can then
+# publish nothing, not even Celery's own retries.
+EVERY_CASE = [
+    case
+    for case in itertools.product(BROKERS, POOLS, CONDITIONS)
+    if case[:2] != ("sqlalchemy", "recycling")
+]
 CASES = EVERY_CASE if IS_WHOLE else sorted(pairwise(EVERY_CASE, random.Random(SEED)))
 PEER_CASES = list(itertools.product(POOLS, WORKING)) if IS_WHOLE else [("recycling", "far")]
 
