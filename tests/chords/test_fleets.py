@@ -135,7 +135,10 @@ def test_services_still_on_db_plus_end_a_chord_though_another_has_switched(datab
     fleet = fleet_with()
     tasks = fleet.tasks
     old = fleet.worker(concurrency=1, result_backend=db_plus_url(database))
+    fleet.app.backend.get_state("any")  # which adopts the tables
     fleet.worker("-Q", "third", concurrency=1)
+    counting = "SELECT count(*) FROM celery_taskmeta_adoption WHERE kind = 'counting'"
+    wait_until(lambda: database.scalar(counting), "the third to be known")
     from_a_task = tasks.fan_out.apply_async([3], queue="third").get(timeout=60)
     assert chord([tasks.echo.s(1), tasks.echo.s(2)], tasks.record.s())().get(timeout=60) == [1, 2]
     assert fleet.app.AsyncResult(from_a_task).get(timeout=60) == [0, 1, 2]

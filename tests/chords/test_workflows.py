@@ -19,7 +19,7 @@ from tests.support.databases import REDIS, empty_database, is_listening, require
 from tests.support.fleet import Fleet
 from tests.support.members import db_plus_url, has_worker, make_db_plus_tables
 from tests.support.servers import wait_until
-from tests.support.workflows import PENDING, build, examples, observe, workflows
+from tests.support.workflows import FAILED, PENDING, build, examples, observe, workflows
 
 COUNT = int(os.environ.get("TEST_WORKFLOWS", "40"))
 SEED = int(os.environ.get("TEST_SEED", "0"))
@@ -146,6 +146,12 @@ def is_same(ours, peer):
 
 def is_no_worse(ours, peer):
     """Whether we did what the peer did. Where it hangs or goes astray, we may get further."""
+    # In a nested header, Redis gives None for a member that ignores its result. We give its value.
+    outcomes = [
+        mine if "None" in str(theirs) and mine not in (FAILED, PENDING) else theirs
+        for mine, theirs in zip(ours.outcomes, peer.outcomes, strict=True)
+    ]
+    peer = peer._replace(outcomes=outcomes)
     if has_ended(peer):
         return is_same(ours, peer)
     if any(count > max(1, peer.errbacks[step]) for step, count in ours.errbacks.items()):
