@@ -38,6 +38,7 @@ from .results.recording import store_error
 from .runtime import Role, role, time_limits
 from .runtime.celery_internals import IS_CELERY_5_7, current_task
 from .runtime.forks import per_process
+from .runtime.roles import run_as
 from .services import Services
 from .session import SessionManager
 from .waiting import Options, celery_results
@@ -381,8 +382,8 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         state: str = states.SUCCESS,
         **kwargs: object,
     ) -> None:
-        with time_limits.soft_limit_ignored(time_limits.is_soft_limit_pending(request)):
-            super().mark_as_done(task_id, result, request, store_result, state, **kwargs)
+        given = task_id, result, request, store_result, state
+        self._record_end(request, partial(super().mark_as_done, *given, **kwargs))
 
     def mark_as_failure(
         self,
@@ -400,8 +401,7 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
                 raise exc
             return
         given = task_id, exc, traceback, request, store_result, call_errbacks, state
-        with time_limits.soft_limit_ignored(time_limits.is_soft_limit_pending(request)):
-            self._off_the_main_loop(partial(super().mark_as_failure, *given, **kwargs))
+        self._record_end(request, partial(super().mark_as_failure, *given, **kwargs))
 
     def prepare_exception(self, exc: BaseException, serializer: str | None = None) -> Any:
         """For an error outside a task's body, Celery hands the worker what this returns.
@@ -423,7 +423,16 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         **kwargs: object,
     ) -> None:
         given = task_id, reason, request, store_result, state
-        self._off_the_main_loop(partial(super().mark_as_revoked, *given, **kwargs))
+        self._record_end(request, partial(super().mark_as_revoked, *given, **kwargs))
+
+    def _record_end(self, request: Context | None, record: Callable[[], object]) -> None:
+        """Store how a task ended, from whichever thread Celery reports it."""
+        if role() is Role.CLIENT and signals.has_worker(self.app) and _was_delivered(request):
+            # A pool's thread or greenlet, after its task: at a rejection or a hard limit, say.
+            run_as(Role.SERVICE, record)
+            return
+        with time_limits.soft_limit_ignored(time_limits.is_soft_limit_pending(request)):
+            self._off_the_main_loop(record)
 
     def _off_the_main_loop(self, record: Callable[[], T]) -> T | None:
         """A worker's main loop must keep consuming, so a thread records for it, in order."""
@@ -627,6 +636,11 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         removed = self.services.expiry(lifetimes).run()
         logger.info("Expired %(tasks)d tasks, %(groups)d groups and %(chords)d chords.", removed)
         return removed
+
+
+def _was_delivered(request: object) -> bool:
+    """Whether it came from a broker. Callers may pass any object as a request, or none."""
+    return bool(getattr(request, "delivery_info", None)) and not getattr(request, "is_eager", False)
 
 
 def _translated(names: Names, engine_options: Mapping[str, Any]) -> Names:

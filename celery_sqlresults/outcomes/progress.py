@@ -4,7 +4,6 @@ import dataclasses
 import logging
 import math
 import threading
-from contextvars import copy_context
 from functools import partial
 
 from ..db import Retrier
@@ -12,7 +11,7 @@ from ..db.retry import backoff_seconds
 from ..errors import describe
 from ..runtime import BackgroundLoop, Deadline, Role, time_limits
 from ..runtime.clock import DEADLINE
-from ..runtime.roles import ROLE
+from ..runtime.roles import run_as
 from ..runtime.threads import Wakeup, wait_within
 from .broker_copy import TaskLimits
 from .messages import Outcome
@@ -58,9 +57,7 @@ class ProgressWriter:
 
     def finish_task(self) -> None:
         if (reports := getattr(self._local, "reports", None)) and reports.latest:
-            context = copy_context()
-            context.run(ROLE.set, Role.SERVICE)  # Celery no longer names the task as running
-            context.run(reports.flush)
+            run_as(Role.SERVICE, reports.flush)  # Celery no longer names the task as running
 
 
 class _Reports:
