@@ -35,7 +35,7 @@ RENEW_INTERVAL_SECONDS = 0.5
 # What a slow broker is expected to take for one message of a body that has several.
 PUBLISH_SECONDS = 0.2
 # Values are read and decoded in batches, so that only one batch is held twice.
-BATCH_BYTES = 4 * 2**20
+BATCH_BYTES = 2**20
 BATCH_MEMBERS = 900
 
 Members = Mapping[str, Member]  # by task id

@@ -58,7 +58,13 @@ class Rollout:
         return None if ROLLOUT in dates else dates.get(COUNTING)
 
     def note_worker(self, started: datetime) -> None:
-        self._record(COUNTING, started)
+        """On tables that held no result of db+, an earlier release's workers count as ours."""
+        if COUNTING in self._dates():
+            return
+        columns = self._table.c
+        query = sa.select(columns.date_adopted).where(columns.kind == "task", columns.last_id == 0)
+        created = self._store.database.run(lambda connection: connection.scalar(query))
+        self._record(COUNTING, created or started)
 
     def start(self) -> None:
         self._record(ROLLOUT, utcnow())

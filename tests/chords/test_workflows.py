@@ -166,6 +166,11 @@ def is_no_worse(ours, peer):
     )
 
 
+def follows_second(ours, peer, second):
+    """Where Celery itself sends a step twice, the peers differ on how often later ones run."""
+    return is_same(ours, second) or is_same(ours, second._replace(runs=peer.runs))
+
+
 def differences(names, stuck_seconds, ours, peer, second=None):
     """What each run shows of the workflows in which ours follows neither peer, in the end."""
     runs = [run for run in (ours, peer, second) if run]
@@ -181,7 +186,7 @@ def differences(names, stuck_seconds, ours, peer, second=None):
             name: [mine[name], theirs[name], others.get(name)]
             for name in names
             if not is_no_worse(mine[name], theirs[name])
-            and not (name in others and is_same(mine[name], others[name]))
+            and not (name in others and follows_second(mine[name], theirs[name], others[name]))
         }
         if not differing or quiet > stuck_seconds:
             return differing
