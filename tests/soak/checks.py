@@ -45,7 +45,8 @@ def success_never_changes(history):
     for task_id, notes in history.done.items():
         first = next((note for note in notes if note.state == "SUCCESS"), None)
         state, value = history.row(task_id)
-        if first and state == "SUCCESS" and task_id not in history.handed_over:
+        was_stored = task_id not in history.handed_over and task_id not in history.requeued
+        if first and state == "SUCCESS" and was_stored:
             for run in history.runs[task_id]:
                 if run.time > first.time and run.mark in value:
                     yield f"{task_id} stored run {first.mark}, and the later {run.mark} replaced it"
@@ -117,13 +118,9 @@ def _is_refusal_with_a_cause(history, note):
         and "deliver the task again" not in note.text
     ):
         return False
-    too_large = [
-        task_id
-        for job in history.jobs
-        for task_id, spec in job.tasks.items()
-        if spec.get("size") == LARGEST_BYTES
-    ]
-    return history.broker_was_down(note.time, note.time) or any(id in note.text for id in too_large)
+    return history.broker_was_down(note.time, note.time) or any(
+        id in note.text for id in history.largest
+    )
 
 
 def expired_rows_go(history):

@@ -1,5 +1,6 @@
 """The ledger's entries, arranged for the questions that the checks ask."""
 
+import re
 from statistics import median
 
 from .jobs import LARGEST_BYTES
@@ -8,6 +9,7 @@ from .ledger import index
 # After a server answers again, PgBouncer takes up to a second more, and a retry has its back-off.
 AFTERMATH = 3.0
 LEASE = 10.0
+_REQUEUED = re.compile(r"task (\S+) is lost, so the broker will deliver")
 RECONNECTING = 10.0  # for Celery's workers to notice that the broker is back
 
 
@@ -23,6 +25,16 @@ class History:
         self.publishes = index(events["publish"], "chord")
         self.gauges = index(events["gauge"], "role")
         self.handed_over = {note.id for note in events["handed over"]}
+        self.largest = {
+            task_id: job
+            for job in self.jobs
+            for task_id, spec in job.tasks.items()
+            if spec.get("size") == LARGEST_BYTES
+        }
+        # Neither the database nor the broker took their outcome, and so they ran again.
+        self.requeued = {
+            found[1] for note in events["complaint"] if (found := _REQUEUED.search(note.text))
+        }
         self._deletes = index(events["delete"], "chord")
         self._kills = index(events["kill"], "victim")
         self._runs_by_pid = index(events["ran"], "pid")
@@ -75,7 +87,7 @@ class History:
 
     def delay(self, job, wake):
         """Seconds from a job's last outcome to its waiter's waking, less outages."""
-        if any(spec.get("size") == LARGEST_BYTES for spec in job.tasks.values()):
+        if self.largest.keys() & job.tasks.keys():
             return 0  # its waking cannot be told from its download, which may take longer
         needed = [job.body] if job.body and job.kind != "failing chord" else job.tasks
         stored = [
@@ -85,7 +97,15 @@ class History:
         if not all(stored):  # the waiter was quicker than the note, or the writer was killed
             return 0
         since = max(wake.start, *map(max, stored))
+        if self.handed_over.intersection(needed):
+            since = max([since, *self._largest_arrivals(queued_by=since)])
         return max(0, wake.time - since - self.cut_off(wake, since, wake.time, of=None))
+
+    def _largest_arrivals(self, queued_by):
+        """When the largest results that the broker kept were read. Others wait behind them."""
+        for note in self.events["handed over"]:
+            if note.id in self.largest and note.time <= queued_by:
+                yield from (wake.time for wake in self.wakes[self.largest[note.id].name])
 
     def trend(self, role, measure):
         """The peak of the first 40% of the tasks, and the median of the last 25%."""
