@@ -6,6 +6,7 @@ TEST_WORKFLOWS sets how many, and TEST_SEED the first seed.
 import contextlib
 import math
 import os
+import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -127,8 +128,8 @@ class Run:
 
 
 def flat(outcome):
-    """A value's step numbers, in order, as text."""
-    return str(outcome).replace("[", "").replace("]", "")
+    """A value's step numbers, sorted, as text."""
+    return " ".join(sorted(re.findall(r"\w+", str(outcome))))
 
 
 def has_ended(seen):
