@@ -48,7 +48,8 @@ test-outcomes: test-environment servers
 	TEST_OUTCOMES=all TEST_KINDS=postgresql $(PYTEST) tests/outcomes/test_matrix.py $(ARGS)
 
 test-workflows: test-environment
-	TEST_WORKFLOWS=2000 TEST_KINDS=postgresql $(PYTEST) -s tests/chords/test_workflows.py $(ARGS)
+	TEST_WORKFLOWS=2000 TEST_KINDS=postgresql $(PYTEST) -s \
+	  tests/chords/test_workflows.py tests/resume/test_generated.py $(ARGS)
 
 servers: $(addprefix $(SERVERS)/,mysql/bin/mysqld pg18/bin/postgres rabbitmq/bin/rabbitmq-server)
 
