@@ -8,9 +8,11 @@ import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, timezone
+from typing import Any
 
 from celery import Task, signals
 
+from ..errors import OutcomeNotTaken
 from .celery_internals import current_task
 from .clock import now
 
@@ -29,6 +31,7 @@ class WorkerLimits:
 
 
 of_worker = WorkerLimits()
+_restore_at_next_task: list[Any] = []  # handlers of SIGUSR1
 
 
 @functools.cache
@@ -37,6 +40,7 @@ def record_task_starts() -> None:
 
 
 def _on_prerun(task: Task, **_: object) -> None:
+    _restore(_restore_at_next_task)
     setattr(task.request, _STARTED, (now(), datetime.now(timezone.utc).replace(tzinfo=None)))
 
 
@@ -77,8 +81,18 @@ def soft_limit_ignored(is_pending: bool) -> Iterator[None]:
     if not (is_pending and is_main_thread and hasattr(signal, "SIGUSR1")):
         yield
         return
-    handler = signal.signal(signal.SIGUSR1, lambda *_: None)
+    handlers = [signal.signal(signal.SIGUSR1, lambda *_: None)]
     try:
         yield
+    except OutcomeNotTaken:
+        # With the broker down the main process is not reading our pipe, and later sends overdue
+        # limits. One that struck while the rejection was half written would crash the worker.
+        _restore_at_next_task.append(handlers.pop())
+        raise
     finally:
-        signal.signal(signal.SIGUSR1, handler)
+        _restore(handlers)
+
+
+def _restore(handlers: list[Any]) -> None:
+    while handlers:
+        signal.signal(signal.SIGUSR1, handlers.pop())

@@ -38,7 +38,7 @@ def filled(make_app, database):
             task=name, args=[1], hostname="w@h", delivery_info={"routing_key": "q"}, **fields
         )
 
-    parent = request("add", _sqlresults_started=utcnow() - timedelta(seconds=2))
+    parent = request("add", _sqlresults_started=(0, utcnow() - timedelta(seconds=2)))
     parent.children.append(app.AsyncResult("bad"))
     app.backend.mark_as_done("old", 1, request("add"))
     age(database, 5)

@@ -1,6 +1,7 @@
 """A worker that has to let go of an outcome: at a hard time limit, or in a shutdown."""
 
 import pytest
+from celery.exceptions import SoftTimeLimitExceeded
 
 from .steps import WAIT_SECONDS, launch, start, stop
 
@@ -32,3 +33,15 @@ def test_shutdown_with_a_silent_database_does_not_wait_for_a_connection(database
     assert "does not answer a ping" in fleet.log()
     launch(fleet, database)
     assert result.get(WAIT_SECONDS) == 1
+
+
+def test_soft_limit_strikes_again_in_a_child_that_has_requeued_a_task(relay, fleet_on):
+    fleet = fleet_on("restricted", task_acks_late=True)
+    start(fleet, relay, pool="prefork", concurrency=1)
+    relay.refuse()
+    requeued = fleet.tasks.end.apply_async(["returns"], soft_time_limit=3, time_limit=4)
+    fleet.wait_noted("began", 2)
+    relay.come_back()
+    assert requeued.get(WAIT_SECONDS) == "returns"
+    late = fleet.tasks.nap.apply_async([30], soft_time_limit=0.5)
+    assert isinstance(late.get(WAIT_SECONDS, propagate=False), SoftTimeLimitExceeded)
