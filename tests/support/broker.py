@@ -49,9 +49,6 @@ class Redis(Server):
             return False
 
 
-Broker = Redis
-
-
 def rabbitmq_url(port, vhost, user="operator"):
     return f"amqp://{user}:{user}@{HOST}:{port}/{vhost}"
 
