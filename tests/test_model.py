@@ -107,6 +107,7 @@ def test_backend_behaves_like_the_model(make_app, database, kind):
     if kind == "mariadb":  # where a migrated table differs most from a new one
         load(database)
         migrate(app)
+        app.backend.services.chords.rollout.end()  # or its chords would be polled
     quick = settings(
         max_examples=12, stateful_step_count=25, derandomize=True, database=None, deadline=None
     )

@@ -79,6 +79,7 @@ def migrate(
 
 def _migrate_once(services: Services, announce: Callable[[str], object], distribute: bool) -> None:
     schema, dialect = services.schema, services.database.dialect
+    services.database.reaper.close_idle()  # their prepared statements may be of other tables
     with _connect_for_ddl(services) as connection:
         try:
             if not dialect.is_behind_pooler:  # a pooler would pass the setting on to other clients

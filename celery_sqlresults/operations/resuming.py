@@ -4,7 +4,7 @@ Nothing here writes or sends.
 """
 
 import json
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cache, partial
@@ -88,11 +88,13 @@ class Workflows:
         self._failed_members = cache(self._read_failed_members)
 
     def tasks(self, ids: Collection[str]) -> list[FailedTask]:
-        table, database = self._store.tasks.table, self._services.database
-        columns = [column for column in table.c if column.key not in _NOT_NEEDED]
+        def read(part: Sequence[str]) -> list[Row]:
+            table = self._store.tasks.table  # at each attempt, since its columns may have changed
+            columns = [column for column in table.c if column.key not in _NOT_NEEDED]
+            return corrupt_rows.read(self._services.database, columns, table.c.task_id.in_(part))
+
         for part in chunks([id for id in ids if id not in self._tasks], IDS_PER_STATEMENT):
-            read = partial(corrupt_rows.read, database, columns, table.c.task_id.in_(part))
-            rows = {row["task_id"]: row for row in self._services.retrier.run(read)}
+            rows = {row["task_id"]: row for row in self._services.retrier.run(partial(read, part))}
             chords = {}
             if has_chord_tables(self._store):
                 chords = self._run(partial(self._failed_chords.with_bodies, task_ids=part))

@@ -63,7 +63,6 @@ class Sender:
         self._services = services
         self._producer = producer
         self._store = writable(services)
-        self._table = self._store.tasks.table
 
     def send(self, jobs: list[Job]) -> Iterator[None]:
         """Pauses after each transaction, where the caller may stop."""
@@ -184,6 +183,10 @@ class Sender:
         job.is_sent = True
         if resumption.chord_to_end:
             self._services.chords.member_counted(resumption.chord_to_end)
+
+    @property
+    def _table(self) -> sa.Table:
+        return self._store.tasks.table
 
     def _lock(self, connection: sa.Connection, ids: Collection[str]) -> dict[str, Version]:
         """Lock the rows of the tasks that have failed, and read the versions of all."""

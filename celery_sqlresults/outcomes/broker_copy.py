@@ -138,6 +138,7 @@ class BrokerCopy:
     def close(self) -> None:
         self._is_needed = False
         self._database.watchdog.cancel(self._alarm)
+        del self._alarm  # it refers back to this object, and would keep the outcome in memory
 
     def _keep_offering(self) -> None:
         self._offer()

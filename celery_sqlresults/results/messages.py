@@ -136,6 +136,8 @@ def read(row: Row, decode: Decoder) -> Message | Cause | None:
     checksums = _checksum(row, row.get("date_started")), _checksum(row, None)
     if stored is None or content_type is None or row.get("message_checksum") not in checksums:
         return None
+    if _was_rewritten(row):
+        return None
     try:
         fields = kombu_json.loads(decode(stored, content_type))
         if "cause" in fields:
@@ -154,6 +156,12 @@ def read(row: Row, decode: Decoder) -> Message | Cause | None:
         )
     except (KeyError, TypeError, ValueError) as error:
         raise DecodeError("The stored message is damaged.") from error
+
+
+def _was_rewritten(row: Row) -> bool:
+    """Whether db+ stored the same failure again within the second that `provenance` allows."""
+    done, written = row.get("date_done"), row.get("date_written")
+    return bool(done and done.microsecond and done.replace(tzinfo=None) != written)
 
 
 def _checksum(row: Mapping[str, Any], date_started: datetime | None) -> int:

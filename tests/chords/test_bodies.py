@@ -135,6 +135,7 @@ def test_batched_members_are_counted_without_the_sweep(database, make_fleet):
     result = chord(header, fleet.tasks.echo.s())()
     # So that no sweep ends it.
     database.sql("UPDATE celery_taskmeta_chords SET date_due = date_due + interval '1 day'")
+    wait_until(lambda: fleet.app.control.ping(limit=1), "the worker to hear commands")
     fleet.app.control.add_consumer("later")
     assert result.get(timeout=60) == [0, 1, 2, 3]
 

@@ -12,12 +12,12 @@ from celery import group
 from kombu import Exchange, Queue
 
 from celery_sqlresults import retry
+from tests.support.servers import wait_until
 
 from ..cli.running import run
 from ..support import released, workload
 from ..support.fleet import ROOT
 from ..support.relay import Relay
-from ..support.servers import wait_until
 from ..web.support import Visitor
 from .support import FACES, broken, runs, send, start_worker, step, value, wait_state
 
@@ -116,6 +116,7 @@ def test_revoked_and_expired_tasks_keep_their_messages(own_fleet):
     fleet = own_fleet()
     options = {"serializer": "pickle", "order": {"share": Fraction(1, 3)}}
     worker = fleet.worker(pool="solo")
+    wait_until(lambda: fleet.app.control.ping(limit=1), "the worker to hear commands")
     revoked = charge(fleet, **options)
     fleet.app.control.revoke(revoked.freeze().id, reply=True, limit=1, timeout=60)
     past = datetime.now(timezone.utc) - timedelta(seconds=1)

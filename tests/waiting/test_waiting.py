@@ -384,7 +384,7 @@ def test_writer_behind_a_pooler_takes_no_lock_and_still_wakes(
     direct = app_for(server.url)
     waiting = background.submit(direct.AsyncResult("t").get, 90)
     wait_until(
-        lambda: any(each.is_heard for each in watcher_of(direct)._subscriptions), "listening"
+        lambda: any(each.is_notified for each in watcher_of(direct)._subscriptions), "listening"
     )
     pooled = app_for(private(PgBouncer, server).url, database_engine_callback=statements)
     pooled.backend.mark_as_done("t", 1)
