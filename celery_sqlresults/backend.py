@@ -321,6 +321,9 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
         try:
             state = state and checked_key(state, "state", MAX_STATE_LENGTH)
             row = self._row(task_id, result, state, traceback, request)
+            if state == states.RETRY:
+                # Celery has sent the next run already, and that may even have failed by now.
+                row["run_began"] = time_limits.started_at(request)
             if caller is Role.TASK:
                 self._progress_writer.report(Outcome(row, utcnow()))
             elif caller is Role.CLIENT:

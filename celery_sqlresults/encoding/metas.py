@@ -55,6 +55,7 @@ class Row(_Plain, total=False):
     message: bytes | None
     message_checksum: int | None
     omitted: dict[str, int]  # no column: the sizes of the values that were too large to fetch
+    run_began: datetime | None  # no column: a failure stored since then is a later run's
     damaged: str | None  # no column: why some were left out, if the driver could not read them
 
 

@@ -102,7 +102,8 @@ class RowWriter:
         if notifier and self._dialect.is_behind_pooler is False:
             parameters["task_key"], checks_listeners = notifier.key(key), True
         if as_of:
-            parameters |= {"as_of": as_of, "as_of_rounded": as_of + _ROUNDING}
+            since = row.get("run_began") or as_of
+            parameters |= {"as_of": since, "as_of_rounded": since + _ROUNDING}
         if extra_update:
             parameters |= extra_update.parameters
         is_delayed = as_of is not None and utcnow() - as_of > _DELAYED
@@ -113,6 +114,8 @@ class RowWriter:
             checks_listeners=checks_listeners,
             extra_update=extra_update.statement if extra_update else None,
         )
+        if shape.keeps_newer_progress and "date_written" in self._columns:
+            parameters["as_of_own"] = as_of
         try:
             written = self._retry_on_conflict(shape, parameters, key, upserts, replace)
         except UnicodeEncodeError as error:
@@ -238,7 +241,7 @@ class RowWriter:
             newer |= exact > sa.bindparam("as_of", type_=exact.type)
             is_kept |= (is_in(states.FAILURE) | is_in(states.REVOKED)) & newer
         if shape.keeps_newer_progress and "date_written" in columns:
-            as_of = sa.bindparam("as_of", type_=columns.date_written.type)
+            as_of = sa.bindparam("as_of_own", type_=columns.date_written.type)
             is_kept |= (columns.date_written > as_of) & ~is_in(states.PENDING)
         return sa.case((is_kept, _ZERO), else_=_ONE)
 

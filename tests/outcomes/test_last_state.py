@@ -43,3 +43,11 @@ def test_last_state_from_the_broker_does_not_replace_a_later_outcome(relay, flee
     relay.come_back()
     wait_state(skipped, "SKIPPED")  # which was behind the RETRY in the queue
     assert retried.state == "FAILURE"
+
+
+def test_retry_that_is_stored_late_keeps_the_next_runs_failure(database, fleet_on):
+    fleet = fleet_on()
+    start(fleet, database, pool="prefork", concurrency=2)
+    result = fleet.tasks.overtaken.delay()
+    fleet.wait_logged(f"{result.id}] retry")
+    assert result.state == "FAILURE"

@@ -5,7 +5,8 @@ from .jobs import LARGEST_BYTES, PlannedFailure, answer
 # Growth allowed between the early and the late part of a run: MiB, and threads that come and go.
 TOLERANCE = {"memory": 8, "threads": 2}
 # Their size follows that of the results in hand.
-HANDLE_LARGE_RESULTS = ("reports", "reports child", "client-large")
+HANDLE_LARGE_RESULTS = ("reports", "client-large")
+RECYCLED = "reports child"  # each lives for four tasks, and has no trend
 LONGEST_DELAY = 10.0  # ten of the watcher's longest pauses
 
 
@@ -142,7 +143,7 @@ def connections_stay_in_budget(history):
 
 
 def resources_stay_flat(history):
-    for role in history.gauges:
+    for role in history.gauges.keys() - {RECYCLED}:
         for measure, tolerance in TOLERANCE.items():
             if measure == "memory" and role in HANDLE_LARGE_RESULTS:
                 continue

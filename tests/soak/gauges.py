@@ -39,12 +39,13 @@ def _sample(stage):
     ports = {server.port for server in (stage.database, stage.bouncer) if server}
     ports.add(sa.make_url(stage.relay.url).port)
     progress, total_budget = stage.ledger.executions(), 0
+    all_sockets = psutil.net_connections("tcp4")  # once, since each reading takes the whole table
     for role, process in _processes(stage):
         # Only the clients wait, so only they may listen.
         budget = POOL + bool(stage.bouncer and role in stage.clients)
         total_budget += budget
         with contextlib.suppress(psutil.NoSuchProcess, psutil.AccessDenied):  # it was killed
-            sockets = process.net_connections("tcp4")
+            sockets = [each for each in all_sockets if each.pid == process.pid]
             if memory := process.memory_info().rss / 2**20:
                 stage.ledger.note(
                     "gauge",

@@ -17,6 +17,17 @@ def register(app, task, note):
         note("shutting down")
 
     @task(bind=True)
+    def overtaken(self):
+        """Its RETRY is stored only after the run that it asked for has failed."""
+        if self.request.retries:
+            raise KeyError("the second run")
+        try:
+            self.retry(countdown=0)
+        finally:
+            while self.backend.get_state(self.request.id) != "FAILURE":
+                time.sleep(0.02)
+
+    @task(bind=True)
     def end(self, way, gate=None, size=LARGE_BYTES):
         note("began", self.request.id)
         while gate and not Path(app.conf.test_folder, gate).exists():
