@@ -430,12 +430,17 @@ class DatabaseBackend(celery_database.DatabaseBackend):  # type: ignore[misc]
 
     def _record_end(self, request: Context | None, record: Callable[[], object]) -> None:
         """Store how a task ended, from whichever thread Celery reports it."""
-        if role() is Role.CLIENT and signals.has_worker(self.app) and _was_delivered(request):
+        caller = role()
+        if caller is Role.TASK:
+            with time_limits.soft_limit_ignored(time_limits.is_soft_limit_pending(request)):
+                record()
+        elif caller is Role.LOOP:
+            self._off_the_main_loop(record)
+        elif caller is Role.CLIENT and _was_delivered(request) and signals.has_worker(self.app):
             # A pool's thread or greenlet, after its task: at a rejection or a hard limit, say.
             run_as(Role.SERVICE, record)
-            return
-        with time_limits.soft_limit_ignored(time_limits.is_soft_limit_pending(request)):
-            self._off_the_main_loop(record)
+        else:
+            record()
 
     def _off_the_main_loop(self, record: Callable[[], T]) -> T | None:
         """A worker's main loop must keep consuming, so a thread records for it, in order."""
