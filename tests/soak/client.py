@@ -93,7 +93,7 @@ def resumed(job, result):
     for attempt in range(MOST_RESUMPTIONS):
         result = app.AsyncResult(result.id)
         try:
-            insist(result.get, config["patience"])
+            insist(result.get, config["wait_timeout"])
         except (jobs.PlannedFailure, ChordError):
             (folder / "fixed" / job["name"]).touch()
             ledger.note("resumed", name=job["name"], report=insist(resume))
@@ -135,7 +135,7 @@ def thread_lane(stream):
         if job["kind"] == "skipping":  # for which no wait returns
             continue
         try:
-            value = insist(result.get, config["patience"])
+            value = insist(result.get, config["wait_timeout"])
         except Exception as error:
             end(job, "thread", start, error=error)
         else:
@@ -148,7 +148,7 @@ async def asyncio_lane(name):
         if job["kind"] == "skipping":
             continue
         try:
-            value = await insist_async(celery_sqlresults.wait, result, config["patience"])
+            value = await insist_async(celery_sqlresults.wait, result, config["wait_timeout"])
         except Exception as error:
             end(job, "asyncio", start, error=error)
         else:

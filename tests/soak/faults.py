@@ -34,7 +34,7 @@ KINDS = (
     *TRAPS,
     *LONG_KINDS,
 )
-# In seconds, in turn. 6 outlasts a client's patience, and 15 a chord's lease and a hard limit.
+# In seconds, in turn. 6 outlasts a client's retries, and 15 a chord's lease and a hard limit.
 DOWNTIMES = (6, 0.5, 2, 15, 0, 1, 3)
 
 

@@ -265,7 +265,7 @@ class Stage(contextlib.ExitStack):
             "seed": self.options.seed,
             "sabotage": self.options.sabotage,
             "deadline": self.deadline,
-            "patience": min(120, self.options.max_seconds / 2),
+            "wait_timeout": min(120, self.options.max_seconds / 2),
         }
         # Celery's variables outrank an app's settings, and could name another broker.
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(("CELERY_", "PG"))}
