@@ -1,7 +1,10 @@
 """Chords: opening them, counting their members, and ending each one once.
 
 A chord is one row, with one more for each member. It opens as Polled where `Rollout` says so, and
-otherwise as Counting. Its state is in those rows:
+otherwise as Counting. A member is awaited until it is counted, which means that its row is given
+its outcome: there is no counter. POLLED is a placeholder among the members, for the polling task.
+A chord's mark is a digest of its broker, and only workers with that mark send its body.
+The state is in those rows:
 
 | State    | In the rows                     | Who changes it                         | To       |
 |----------|---------------------------------|----------------------------------------|----------|

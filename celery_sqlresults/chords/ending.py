@@ -77,7 +77,7 @@ class Ending:
             counted = self._rows.count(chord_id, outcome)
         if counted or index is None or self._rows.has_member(chord_id, outcome["task_id"]):
             return
-        # A replacement that came with an id of its own takes the place of what it replaced.
+        # After `Task.replace` with a new id, count it as the member at its index in the header.
         chord = self._rows.chord(chord_id)  # None if it has ended, or if db+ began it
         header = json.loads(chord["header"]) if chord else []
         if 0 <= index < len(header) and header[index][1] is None:
@@ -102,7 +102,7 @@ class Ending:
         if (failed := self._failed_members(members)) is None:
             return
         if not carried_body and self._has_begun(body, members):
-            self._send_once(chord_id, body, members, send=lambda: None)
+            self._send_once(chord_id, body, members, send=lambda: None)  # only close it
         elif has_own_polling_task(self._app):  # which the chord's sender did not know of
             group = result_from_tuple(((chord_id, None), header), self._app)
             poll = partial(self._hooks.send_polling_task, group, body, countdown=None)
@@ -120,8 +120,8 @@ class Ending:
     def _send_once(
         self, chord_id: str, body: Signature, members: Members, send: Callable[[], object]
     ) -> None:
-        with self._claims.held(chord_id) as is_ours:
-            if not is_ours:
+        with self._claims.held(chord_id) as has_claim:
+            if not has_claim:
                 return
             try:
                 send()
@@ -135,8 +135,8 @@ class Ending:
     def _fail_once(
         self, chord_id: str, body: Signature, members: Members, error: ChordError
     ) -> None:
-        with self._claims.held(chord_id) as is_ours:
-            if not is_ours:
+        with self._claims.held(chord_id) as has_claim:
+            if not has_claim:
                 return
             if set(self._rows.members(chord_id)) == set(members.values()):
                 self._fail(chord_id, body, members, error)

@@ -28,9 +28,9 @@ class Chord(TypedDict, total=False):
     body: bytes
     body_task: str | None  # the name of the body's task, and the mark of its broker
     content_type: str
-    claim: str | None
+    claim: str | None  # the token of whoever is ending it
     date_created: datetime
-    date_due: datetime
+    date_due: datetime  # when the sweep next checks it, which also ends a claim's lease
 
 
 class OpenChord(NamedTuple):
@@ -60,14 +60,18 @@ class ResultState(NamedTuple):
 
     status: str
     date: datetime
-    is_ours: bool  # if db+ wrote it, the time may be in any zone
+    was_written_by_us: bool  # if db+ wrote it, the time may be in any zone
 
     def has_failed_since(self, sent: datetime) -> bool:
         """A failure from before the task was sent is an earlier run's, under the same id."""
-        return self.status in states.PROPAGATE_STATES and not (self.is_ours and self.date < sent)
+        return self.status in states.PROPAGATE_STATES and not (
+            self.was_written_by_us and self.date < sent
+        )
 
     def is_after(self, member: Member) -> bool:
-        return self.is_ours and member.date_done is not None and self.date > member.date_done
+        return (
+            self.was_written_by_us and member.date_done is not None and self.date > member.date_done
+        )
 
 
 _OUTCOME = ("status", "result", "content_type", "errbacks", "date_done")
@@ -247,9 +251,11 @@ class ChordStore:
         for task_id, status, done, written in self._among(query, tasks.task_id, wanted):
             # db+ leaves date_written as it was. On MySQL date_done holds whole seconds.
             done = done.replace(tzinfo=None) if isinstance(done, datetime) else datetime.min
-            is_ours = written is not None and abs(written - done) < timedelta(seconds=1)
+            was_written_by_us = written is not None and abs(written - done) < timedelta(seconds=1)
             if task_id in wanted:  # an adopted table's collation may match other spellings
-                found[task_id] = ResultState(status, written if is_ours else done, is_ours)
+                found[task_id] = ResultState(
+                    status, written if was_written_by_us else done, was_written_by_us
+                )
         return found
 
     def _among(

@@ -33,7 +33,8 @@ IDLE_INTERVAL_SECONDS = 3600.0  # long enough for a serverless database to pause
 OUTAGE_INTERVAL_SECONDS = 3.0
 ERROR_INTERVAL_SECONDS = 15.0
 # The slowest rescue is of a chord whose claimant died: 10 s of lease, then the grace, plus two
-# sweep intervals, or 16 s. A polling task that nobody reads costs its timeout and one, or 21 s.
+# sweep intervals, or 16 s. If nobody reads a polling task, it takes POLLING_TIMEOUT_SECONDS
+# plus one sweep interval, or 21 s.
 MAX_CHECK_INTERVAL_SECONDS = 10.0
 POLLING_TIMEOUT_SECONDS = 20.0
 # After a lapsed claim is voided, a holder who was only cut off has this long to take it back.
@@ -65,7 +66,7 @@ class Sweeper:
         self._ending = ending
         self._rollout = rollout
         self._started: datetime | None = None
-        self._is_noted = False
+        self._has_recorded_start = False
         self._is_idle = True
         self._next_sweep = 0.0
         # The chords that this worker takes part in, and when it first saw those yet to be marked.
@@ -75,7 +76,7 @@ class Sweeper:
 
     def start(self) -> None:
         self._started = utcnow()
-        self._is_noted = False
+        self._has_recorded_start = False
         self._next_sweep = 0.0
         signals.task_received.connect(self._on_received)
         signals.task_revoked.connect(self._on_revoked)
@@ -125,10 +126,11 @@ class Sweeper:
             self.watch(chord_id)
 
     def _mark(self) -> None:
-        """Put our mark on the chords just seen, whose sender may spell the broker another way."""
+        """Tag the chords just seen with our broker, which their sender may spell another way."""
         unmarked = dict(self._unmarked)
         for chord in self._rows.open_among(unmarked):
-            # By our own clock too, the chord must be older than a failure that we store.
+            # If the sender's clock is ahead of ours, a failure that we store would seem older
+            # than the chord, and be ignored as an earlier run's.
             created = min(chord.date_created, unmarked[chord.chord_id])
             name = chord.body_task.rsplit(" @", 1)[0] + self._bodies.mark
             if (name, created) != (chord.body_task, chord.date_created):
@@ -161,23 +163,23 @@ class Sweeper:
         except (SQLAlchemyError, SchemaError) as error:
             is_outage = self._log("sweep chords", error)
             return OUTAGE_INTERVAL_SECONDS if is_outage else ERROR_INTERVAL_SECONDS
-        if not self._is_noted:
-            self._note_worker()
+        if not self._has_recorded_start:
+            self._record_start()
         checked = 0
-        for chord, is_ours in found.items():
+        for chord, is_our_brokers in found.items():
             try:
-                checked += self._check(chord, is_ours)
+                checked += self._check(chord, is_our_brokers)
             except Exception as error:  # one chord must not keep the others waiting
                 self._log(f"sweep chord {chord.chord_id}", error)
         if found:
             return 0 if checked >= BATCH_CHORDS else SWEEP_INTERVAL_SECONDS
-        return IDLE_INTERVAL_SECONDS if self._is_noted else ERROR_INTERVAL_SECONDS
+        return IDLE_INTERVAL_SECONDS if self._has_recorded_start else ERROR_INTERVAL_SECONDS
 
-    def _note_worker(self) -> None:
-        """On Citus this write needs every node, and the sweep must not."""
+    def _record_start(self) -> None:
+        """Its error stops nothing, since on Citus this write fails while any node is down."""
         try:
             self._rollout.note_worker(self._started or utcnow())
-            self._is_noted = True
+            self._has_recorded_start = True
         except SQLAlchemyError as error:
             self._log("record that chords are counted", error)
 
@@ -198,10 +200,10 @@ class Sweeper:
         polled = self._rows.soonest_due_polled(BATCH_CHORDS)
         return dict.fromkeys(polled, False) | dict.fromkeys([*watched, *marked], True)
 
-    def _check(self, chord: OpenChord, is_ours: bool) -> bool:
+    def _check(self, chord: OpenChord, is_our_brokers: bool) -> bool:
         """Returns whether the chord was due, and this worker the one to check it."""
         # Its own broker's workers, who may end it, get their turn first.
-        delay = 0 if is_ours else 2 * SWEEP_INTERVAL_SECONDS
+        delay = 0 if is_our_brokers else 2 * SWEEP_INTERVAL_SECONDS
         if utcnow() < chord.date_due + timedelta(seconds=delay):
             return False
         if chord.claim:  # it has lapsed
@@ -209,15 +211,15 @@ class Sweeper:
         age = (utcnow() - chord.date_created).total_seconds()
         interval = min(max(age / 2, FIRST_SWEEP_SECONDS), MAX_CHECK_INTERVAL_SECONDS)
         if has_won := self._rows.reschedule(chord.chord_id, interval):
-            self._recount(chord.chord_id, is_ours)
+            self._recount(chord.chord_id, is_our_brokers)
         return has_won
 
     def take_over(self, chord_id: str) -> None:
         """From the polling task. This also runs in a pool's child."""
         self._rows.remove(chord_id, POLLED)
-        self._recount(chord_id, is_ours=True)
+        self._recount(chord_id, is_our_brokers=True)
 
-    def _recount(self, chord_id: str, is_ours: bool) -> None:
+    def _recount(self, chord_id: str, is_our_brokers: bool) -> None:
         """Count the members whose result rows show that they have finished, and end the chord."""
         awaited = self._rows.awaited(chord_id)
         if (chord := self._rows.chord(chord_id)) is None:
@@ -225,15 +227,15 @@ class Sweeper:
         left = awaited.keys() - self._count_finished(chord, awaited)
         try:
             if POLLED in left:
-                if self._check_polled(chord, is_complete=left == {POLLED}) and is_ours:
+                if self._check_polled(chord, is_complete=left == {POLLED}) and is_our_brokers:
                     self.take_over(chord_id)
-            elif is_ours:
+            elif is_our_brokers:
                 if chord["body_task"] is None:  # it was hidden, and is to be swept again
                     name = self._bodies.columns(self._bodies.load(chord)[0])["body_task"]
                     self._rows.change(chord_id, body_task=name)
                 self._ending.end_if_complete(chord_id)
         except UNREADABLE as error:
-            level = logging.ERROR if is_ours else logging.DEBUG
+            level = logging.ERROR if is_our_brokers else logging.DEBUG
             logger.log(level, "Cannot read the body of chord %s: %s", chord_id, error)
 
     def _count_finished(self, chord: Chord, awaited: Mapping[str, datetime | None]) -> set[str]:
@@ -262,14 +264,19 @@ class Sweeper:
         return counted
 
     def _check_polled(self, chord: Chord, is_complete: bool) -> bool:
-        """Clear the chord away if db+ has or may have ended it. True if nobody seems to poll."""
+        """Decide about a polled chord, and return whether counting should take it over.
+
+        If its body has begun, db+ has ended it, so it is deleted. Otherwise nothing happens until
+        all members have been done for POLLING_TIMEOUT_SECONDS. It is then taken over if only our
+        workers can have run them, and else hidden from the sweep and from listings.
+        """
         chord_id = chord["chord_id"]
         body, _ = self._bodies.load(chord)
         # A date from db+ may be in any zone, so it counts only once db+ could have sent the body.
         if any(
             stored.status != states.PENDING
             and stored.date >= chord["date_created"]
-            and (stored.is_ours or is_complete)
+            and (stored.was_written_by_us or is_complete)
             for stored in self._rows.result_states(task_options(body)).values()
         ):
             self._rows.delete(chord_id)
@@ -286,7 +293,7 @@ class Sweeper:
         if (
             since
             and completed > since - timedelta(seconds=CLOCK_SKEW_SECONDS)
-            and all(each.is_ours for each in stored.values())
+            and all(each.was_written_by_us for each in stored.values())
         ):
             return True
         # A worker on db+ may have sent a body that ignores its result. If not, the polling task
