@@ -188,12 +188,15 @@ class Database:
             if not self.dialect.is_outdated(driver):
                 self.reaper.note_use()
                 guard = self._guard(driver, DEADLINE.get(), is_small)
-                result = work(record)
-                if guard.release():
-                    pool.give_back(slot)
-                else:
-                    pool.reclaim_own(started)
-                return result
+                if not slot.needs_ping() or self._ping(driver):
+                    result = work(record)
+                    if guard.release():
+                        pool.give_back(slot)
+                    else:
+                        pool.reclaim_own(started)
+                    return result
+                guard.release()
+                pool.close_idle(0)  # the others are probably dead too
         except self.engine.dialect.loaded_dbapi.Error:
             if guard and not guard.release():
                 pool.close_idle(0)

@@ -64,6 +64,9 @@ class _Slot:
     record: ConnectionPoolEntry | None = None
     returned: float = field(default_factory=now)
 
+    def needs_ping(self) -> bool:
+        return now() - self.returned > PING_AFTER_IDLE_SECONDS
+
 
 def _is_dropped(slot: _Slot, lease: _Lease) -> bool:
     """Whether an exception stopped the connection on its way out of the pool or back into it."""
@@ -114,7 +117,7 @@ class LeasePool(QueuePool):
     def has_ready(self, is_suitable: Callable[[DBAPIConnection], bool]) -> bool:
         """Whether the next caller would get a connection without connecting, pinging or waiting."""
         slot = self._next_idle()
-        connection = self._open_connection(slot) if slot else None
+        connection = self._open_connection(slot) if slot and not slot.needs_ping() else None
         return connection is not None and is_suitable(connection)
 
     def borrow(self) -> tuple[_Slot, ConnectionPoolEntry, DBAPIConnection] | None:
@@ -141,8 +144,8 @@ class LeasePool(QueuePool):
         return (max if self._pool.use_lifo else min)(idle, key=lambda slot: slot.returned)
 
     def _open_connection(self, slot: _Slot) -> DBAPIConnection | None:
-        """None if it would be pinged or replaced at checkout."""
-        if slot.record is None or now() - slot.returned > PING_AFTER_IDLE_SECONDS:
+        """None if it would be replaced at checkout."""
+        if slot.record is None:
             return None
         opened = sqlalchemy_internals.opened_at(slot.record)
         if opened < self._invalidate_time or -1 < self._recycle < time.time() - opened:
@@ -151,8 +154,7 @@ class LeasePool(QueuePool):
 
     def was_idle(self, record: ConnectionPoolEntry) -> bool:
         """Whether a connection that is being checked out needs a ping."""
-        recent = now() - PING_AFTER_IDLE_SECONDS
-        return any(slot.record is record and slot.returned < recent for slot in list(self._slots))
+        return any(slot.record is record and slot.needs_ping() for slot in list(self._slots))
 
     def _owner(self) -> _Owner:
         if not hasattr(self._local, "owner"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
@@ -18,6 +19,7 @@ from .database import Database
 _SMALL_BYTES = 16 * 2**10
 # A driver's buffers grow to fit a value and never shrink, so after one this big it is closed.
 _HUGE_BYTES = 4 * 2**20
+_ITEM_BYTES = {bytes: 1, str: 1, list: 40}  # a list is one of ids
 # Writes are batched only while they are this quick, since a batch runs them one after another.
 _QUICK_SECONDS = 0.5
 # So that one locked row fails its batch, and holds up only its own write afterwards.
@@ -72,7 +74,7 @@ class CompiledStatement:
         return sqlalchemy_internals.bound_constants(self._compiled)
 
     def run(self, parameters: Mapping[str, object]) -> StatementResult:
-        database, result, started = self._database, None, now()
+        database, result = self._database, None
         size = _size(parameters.values())
         is_small = size < _SMALL_BYTES
         if self._is_direct and not sqlalchemy_internals.is_observed(self._engine):
@@ -81,8 +83,7 @@ class CompiledStatement:
                 result = self._batcher.submit(parameters)
         if result is None:
             result = database.run(partial(self._execute, parameters), is_small=is_small)
-        self._was_quick = now() - started < _QUICK_SECONDS
-        if size + sum(map(_size, result.rows)) > _HUGE_BYTES:
+        if size + _size(chain.from_iterable(result.rows)) > _HUGE_BYTES:
             database.reaper.close_idle()
         return result
 
@@ -90,7 +91,9 @@ class CompiledStatement:
         self, parameters: Mapping[str, object], connection: sa.Connection
     ) -> StatementResult:
         statement: Any = self._statement if self._is_cached else self._compiled
+        started = now()
         result = connection.execute(statement, parameters)
+        self._note_speed(started)
         return StatementResult(result.all() if result.returns_rows else (), result.rowcount)
 
     def _run_directly(
@@ -100,7 +103,9 @@ class CompiledStatement:
         cursor: Any = record.info.get(self)
         if cursor is None and record.dbapi_connection is not None:
             cursor = record.info[self] = record.dbapi_connection.cursor()
+        started = now()
         cursor.execute(self._compiled.string, {**self._constants, **parameters}, binary=True)
+        self._note_speed(started)
         rows = cursor.fetchall() if cursor.rownumber == 0 else ()
         result = StatementResult(rows, cursor.rowcount)
         cursor.pgresult.clear()  # or the cursor would hold the last value until its next use
@@ -111,9 +116,11 @@ class CompiledStatement:
             driver: Any = connection.connection.dbapi_connection
             cursor = driver.cursor()
             given = [{**self._constants, **parameters} for parameters in batch]
+            started = now()
             with driver.pipeline():  # the server commits once, at its end
                 driver.execute(_BATCH_LOCK_TIMEOUT)
                 cursor.executemany(self._compiled.string, given, returning=True)
+            self._note_speed(started)
             results = [StatementResult(cursor.fetchall(), cursor.rowcount)]
             while cursor.nextset():
                 results.append(StatementResult(cursor.fetchall(), cursor.rowcount))
@@ -122,13 +129,13 @@ class CompiledStatement:
         is_small = sum(_size(parameters.values()) for parameters in batch) < _SMALL_BYTES
         return self._database.run(run, is_small=is_small)
 
+    def _note_speed(self, started: float) -> None:
+        """The wait for a connection must not count, since it is longest when nothing is batched."""
+        self._was_quick = now() - started < _QUICK_SECONDS
+
 
 def _size(values: Iterable[Any]) -> int:
-    """Roughly, in bytes. A list is one of ids."""
+    """Roughly, in bytes."""
     return sum(
-        [
-            len(value) * 40 if kind is list else len(value)
-            for value in values
-            if (kind := type(value)) in (bytes, str, list)
-        ]
+        [len(value) * _ITEM_BYTES[type(value)] for value in values if type(value) in _ITEM_BYTES]
     )
