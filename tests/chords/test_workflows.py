@@ -110,10 +110,20 @@ class Run:
         if is_late:
             list(map(self.start_worker, "ab"))
         elif self.plan.event == "a worker leaves":
+            self.drain("w1@test")
             workers[1].terminate()
             wait_until(lambda: workers[1].status() == "zombie", "the worker to leave")
             self.start_worker("b")
         return self
+
+    def drain(self, name):
+        """At a shutdown Celery may run a message and also requeue it, whatever the backend."""
+        control, to_worker = self.fleet.app.control, {"destination": [name], "timeout": 60}
+        inspect = control.inspect(**to_worker)
+        for queue in inspect.active_queues()[name]:
+            control.cancel_consumer(queue["name"], reply=True, **to_worker)
+        stages = inspect.scheduled, inspect.reserved, inspect.active  # in a task's own order
+        wait_until(lambda: not any(stage()[name] for stage in stages), "the worker to be idle")
 
     def observe(self):
         seen = observe(self.fleet, self.results)
