@@ -40,7 +40,8 @@ POLLING_TIMEOUT_SECONDS = 20.0
 # After a lapsed claim is voided, a holder who was only cut off has this long to take it back.
 CLAIM_GRACE_SECONDS = 4.0
 CLOCK_SKEW_SECONDS = 5.0
-STOP_TIMEOUT_SECONDS = 1.0
+STOP_TIMEOUT_SECONDS = 3.0  # for the chord in hand
+MARK_TIMEOUT_SECONDS = 1.0
 BATCH_CHORDS = 200
 BATCH_RESULTS = 16  # few, since each may be large
 
@@ -85,9 +86,10 @@ class Sweeper:
 
     def stop(self) -> None:
         self._started = None
-        self._thread.stop(0)
+        # To exit between a chord's claim and its close would leave the body to be sent again.
+        self._thread.stop(STOP_TIMEOUT_SECONDS)
         with contextlib.suppress(SQLAlchemyError, SchemaError, OSError):
-            Deadline(STOP_TIMEOUT_SECONDS).run(self._mark)  # for the next worker to find them
+            Deadline(MARK_TIMEOUT_SECONDS).run(self._mark)  # for the next worker to find them
 
     # Learning of chords
 
@@ -167,6 +169,8 @@ class Sweeper:
             self._record_start()
         checked = 0
         for chord, is_our_brokers in found.items():
+            if self._started is None:  # the worker is stopping
+                break
             try:
                 checked += self._check(chord, is_our_brokers)
             except Exception as error:  # one chord must not keep the others waiting
