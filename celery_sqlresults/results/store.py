@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from functools import partial
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import sqlalchemy as sa
 from celery import states
@@ -81,6 +81,13 @@ class Store:
         return built
 
 
+class _SelectByKey(NamedTuple):
+    """A query in two forms, since PostgreSQL plans anew each time for a short list of keys."""
+
+    one: CompiledStatement
+    many: CompiledStatement
+
+
 class ResultTable:
     """A table of results or of groups, as it stands in the database."""
 
@@ -115,21 +122,24 @@ class ResultTable:
         plain = set(self._keys) <= _OWN_COLUMNS
         compiled = partial(CompiledStatement, database, plain_types=plain)
         wanted, among = sa.bindparam("wanted", type_=self.key.type), dialect.among(self.key, "ids")
-        self._select_one = compiled(sa.select(*read).where(self.key == wanted))
+
+        def by_key(query: sa.Select[Any]) -> _SelectByKey:
+            return _SelectByKey(
+                compiled(query.where(self.key == wanted)), compiled(query.where(among))
+            )
+
         self._select_key = compiled(sa.select(self.key).where(self.key == wanted))
-        self._select_many = compiled(sa.select(*read).where(among))
+        self._select = by_key(sa.select(*read))
         self._delete = compiled(sa.delete(table).where(dialect.equals(self.key, wanted)))
         if "status" in table.c:
             ready = table.c.status.in_([sa.literal_column(f"'{s}'") for s in states.READY_STATES])
             # Wrapped, or the planner may choose the index on status.
             is_ready = sa.case((ready, sa.literal_column("1"))).is_not(None)
-            self._select_ready = compiled(sa.select(*read).where(among, is_ready))
+            self._select_ready = by_key(sa.select(*read).where(is_ready))
             inline = sa.select(*_unless_large(read))
-            self._select_inline = compiled(inline.where(among))
-            self._select_inline_ready = compiled(inline.where(among, is_ready))
-            self._select_states = compiled(
-                sa.select(self.key, table.c.status).where(among, is_ready)
-            )
+            self._select_inline = by_key(inline)
+            self._select_inline_ready = by_key(inline.where(is_ready))
+            self._select_states = by_key(sa.select(self.key, table.c.status).where(is_ready))
         self.writer = RowWriter(
             database, dialect, schema, layout, ref, table, self.new_id, channel, plain
         )
@@ -138,17 +148,15 @@ class ResultTable:
         return cast(Row, dict(zip(self._keys, values, strict=False)))
 
     def read(self, key: str) -> Row | None:
-        for values in self._select_one.run({"wanted": key}).rows:
+        for values in self._select.one.run({"wanted": key}).rows:
             # An adopted table's collation may also match another spelling of the key.
             if (row := self.as_row(values)).get(self.ref.key) == key:
                 return row
         return None
 
     def read_many(self, keys: Collection[str], *, only_ready: bool = False) -> dict[str, Row]:
-        select, at = (
-            self._select_ready if only_ready else self._select_many,
-            self._keys.index(self.ref.key),
-        )
+        select = self._select_ready if only_ready else self._select
+        at = self._keys.index(self.ref.key)
         return {values[at]: self.as_row(values) for values in self._each(select, keys, at)}
 
     def read_small(
@@ -170,13 +178,16 @@ class ResultTable:
         return {found[0]: found[1] for found in self._each(self._select_states, keys, 0)}
 
     def _each(
-        self, select: CompiledStatement, keys: Collection[str], at: int, **parameters: object
+        self, select: _SelectByKey, keys: Collection[str], at: int, **parameters: object
     ) -> Iterator[Sequence[Any]]:
         """`at` is the place of the key in a row. A collation may match other spellings of it."""
         wanted = set(keys)
         for ids in chunks(list(wanted), self._chunk):
-            found = select.run({"ids": ids, **parameters}).rows
-            yield from (values for values in found if values[at] in wanted)
+            if len(ids) == 1:
+                found = select.one.run({"wanted": ids[0], **parameters})
+            else:
+                found = select.many.run({"ids": ids, **parameters})
+            yield from (values for values in found.rows if values[at] in wanted)
 
     def exists(self, key: str) -> bool:
         return any(row[0] == key for row in self._select_key.run({"wanted": key}).rows)
