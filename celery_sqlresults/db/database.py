@@ -132,11 +132,9 @@ class Database:
             if (driver := connection.connection.dbapi_connection) is not None:
                 guard = self._guard(driver, deadline, is_small)
             if transaction:
-                connection.execution_options(isolation_level=connection.default_isolation_level)
-            result = work(connection)
-            if transaction:
-                connection.commit()
+                result = self.dialect.in_transaction(connection, work)
             else:
+                result = work(connection)
                 self.dialect.commit(connection)
             if guard and not guard.release():
                 connection.invalidate()

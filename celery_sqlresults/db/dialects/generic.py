@@ -1,7 +1,7 @@
 """Portable SQL, for any database that SQLAlchemy speaks to."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import sqlalchemy as sa
 from sqlalchemy import exc
@@ -10,6 +10,8 @@ from sqlalchemy.dialects import postgresql, sqlite
 from . import error_codes, sockets
 from .admin import Admin
 from .error_codes import ErrorKind as ErrorKind
+
+T = TypeVar("T")
 
 APPLICATION_NAME = "celery-sqlresults"
 # Long enough for a serverless database to wake. A refused connection fails at once.
@@ -76,6 +78,13 @@ class Dialect:
     def is_outdated(self, connection: Connection) -> bool:
         """Whether a pooled connection should be replaced, judged without a round trip."""
         return False
+
+    def in_transaction(self, connection: sa.Connection, work: Callable[[sa.Connection], T]) -> T:
+        """Run `work` and commit, on a connection that otherwise autocommits."""
+        connection.execution_options(isolation_level=connection.default_isolation_level)
+        result = work(connection)
+        connection.commit()
+        return result
 
     def commit(self, connection: sa.Connection) -> None:
         """End an autocommitted operation, in case an engine callback began a transaction."""

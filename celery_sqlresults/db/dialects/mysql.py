@@ -17,7 +17,7 @@ from ...runtime import now
 from . import error_codes, generic, sockets
 from .admin.mysql import MySQLAdmin
 from .error_codes import ErrorKind
-from .generic import Connection, Expression, Merge, Options
+from .generic import Connection, Expression, Merge, Options, T
 from .pymysql import PyMySQLConnector
 from .server import ServerDialect, ServerSession
 
@@ -117,6 +117,18 @@ class MySQL(ServerDialect):
                 f"The value needs a statement of {size:,} bytes, and the server's "
                 f"max_allowed_packet is {limit:,}. Raise that, or set result_compression."
             )
+
+    def in_transaction(self, connection: sa.Connection, work: Callable[[sa.Connection], T]) -> T:
+        # To leave autocommit and return to it would take five round trips more.
+        connection.exec_driver_sql("BEGIN")
+        try:
+            result = work(connection)
+            connection.exec_driver_sql("COMMIT")
+        except exc.DBAPIError:  # after any other error the caller closes the connection
+            if not connection.invalidated:
+                connection.exec_driver_sql("ROLLBACK")
+            raise
+        return result
 
     def commit(self, connection: sa.Connection) -> None:
         # The drivers would spend a round trip on it either way.
