@@ -2,6 +2,14 @@
 
 from .database import Database
 from .retry import Retrier, Retry, RetryFunction
-from .statements import CompiledStatement, StatementResult
+from .statements import CompiledStatement, FollowUp, StatementResult
 
-__all__ = ["CompiledStatement", "Database", "Retrier", "Retry", "RetryFunction", "StatementResult"]
+__all__ = [
+    "CompiledStatement",
+    "Database",
+    "FollowUp",
+    "Retrier",
+    "Retry",
+    "RetryFunction",
+    "StatementResult",
+]

@@ -19,7 +19,7 @@ from .database import Database
 _SMALL_BYTES = 16 * 2**10
 # A driver's buffers grow to fit a value and never shrink, so after one this big it is closed.
 _HUGE_BYTES = 4 * 2**20
-_ITEM_BYTES = {bytes: 1, str: 1, list: 40}  # a list is one of ids
+_ITEM_BYTES: dict[type, int] = {bytes: 1, str: 1, list: 40}  # a list is one of ids
 # Writes are batched only while they are this quick, since a batch runs them one after another.
 _QUICK_SECONDS = 0.5
 # So that one locked row fails its batch, and holds up only its own write afterwards.
@@ -31,6 +31,14 @@ class StatementResult(NamedTuple):
 
     rows: Sequence[Sequence[Any]]
     rowcount: int
+    ran_follow_up: bool = False
+
+
+class FollowUp(NamedTuple):
+    """A statement for after another's commit, if the two can share one round trip."""
+
+    statement: "CompiledStatement"
+    parameters: Mapping[str, object]
 
 
 class CompiledStatement:
@@ -73,12 +81,15 @@ class CompiledStatement:
     def _constants(self) -> dict[str, object]:
         return sqlalchemy_internals.bound_constants(self._compiled)
 
-    def run(self, parameters: Mapping[str, object]) -> StatementResult:
+    def run(
+        self, parameters: Mapping[str, object], follow_up: FollowUp | None = None
+    ) -> StatementResult:
         database, result = self._database, None
         size = _size(parameters.values())
         is_small = size < _SMALL_BYTES
         if self._is_direct and not sqlalchemy_internals.is_observed(self._engine):
-            result = database.run_directly(partial(self._run_directly, parameters), is_small)
+            run_directly = partial(self._run_directly, parameters, follow_up)
+            result = database.run_directly(run_directly, is_small)
             if not result and self._batcher and self._was_quick and database.is_busy():
                 result = self._batcher.submit(parameters)
         if result is None:
@@ -97,19 +108,33 @@ class CompiledStatement:
         return StatementResult(result.all() if result.returns_rows else (), result.rowcount)
 
     def _run_directly(
-        self, parameters: Mapping[str, object], record: ConnectionPoolEntry
+        self,
+        parameters: Mapping[str, object],
+        follow_up: FollowUp | None,
+        record: ConnectionPoolEntry,
     ) -> StatementResult:
+        started = now()
+        driver: Any = record.dbapi_connection
+        if follow_up and self._engine.dialect.loaded_dbapi.Pipeline.is_supported():
+            with driver.pipeline():
+                driver.execute("BEGIN")
+                cursor = self._send(parameters, record)
+                driver.execute("COMMIT")
+                follow_up.statement._send(follow_up.parameters, record)
+        else:
+            cursor, follow_up = self._send(parameters, record), None
+        self._note_speed(started)
+        rows = cursor.fetchall() if cursor.rownumber == 0 else ()
+        result = StatementResult(rows, cursor.rowcount, follow_up is not None)
+        cursor.pgresult.clear()  # or the cursor would hold the last value until its next use
+        return result
+
+    def _send(self, parameters: Mapping[str, object], record: ConnectionPoolEntry) -> Any:
         # psycopg keeps its parsed query and adapters in a cursor that repeats one statement.
         cursor: Any = record.info.get(self)
         if cursor is None and record.dbapi_connection is not None:
             cursor = record.info[self] = record.dbapi_connection.cursor()
-        started = now()
-        cursor.execute(self._compiled.string, {**self._constants, **parameters}, binary=True)
-        self._note_speed(started)
-        rows = cursor.fetchall() if cursor.rownumber == 0 else ()
-        result = StatementResult(rows, cursor.rowcount)
-        cursor.pgresult.clear()  # or the cursor would hold the last value until its next use
-        return result
+        return cursor.execute(self._compiled.string, {**self._constants, **parameters}, binary=True)
 
     def _run_batch(self, batch: Sequence[Mapping[str, object]]) -> list[StatementResult]:
         def run(connection: sa.Connection) -> list[StatementResult]:

@@ -4,7 +4,7 @@ import logging
 
 from sqlalchemy.exc import SQLAlchemyError
 
-from ..db import CompiledStatement, Database
+from ..db import CompiledStatement, Database, FollowUp
 from ..db.dialects import notifications
 from ..errors import describe
 from ..runtime import now
@@ -23,13 +23,27 @@ class Notifier:
         self._notify_if_listened_to = CompiledStatement(
             database, notifications.notification_if_listened_to(channel)
         )
+        self._notify_if_awaited = CompiledStatement(
+            database, notifications.notification(channel).where(notifications.is_awaited())
+        )
         self._quiet_until = 0.0
+        self._was_awaited = False
 
     def key(self, task_id: str) -> int:
         return notifications.task_key(self._channel, task_id)
 
-    def notify(self, task_id: str, is_awaited: bool | None) -> None:
+    def follow_up(self, task_id: str) -> FollowUp | None:
+        """The notification, to be sent with the write. That pays only if a client is waiting."""
+        if not self._was_awaited:
+            return None
+        parameters = {"task_id": task_id, "task_key": self.key(task_id)}
+        return FollowUp(self._notify_if_awaited, parameters)
+
+    def notify(self, task_id: str, is_awaited: bool | None, is_sent: bool) -> None:
         """`is_awaited` is None if the write could not ask, as behind a pooler."""
+        self._was_awaited = bool(is_awaited)
+        if is_sent:
+            return
         try:
             if is_awaited:
                 self._notify.run({"task_id": task_id})

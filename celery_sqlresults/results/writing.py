@@ -126,19 +126,18 @@ class RowWriter:
                 raise
             raise explained from error
         if notifier:
-            notifier.notify(
-                key, bool(written.rows and written.rows[0][0]) if checks_listeners else None
-            )
+            is_awaited = bool(written.rows and written.rows[0][0]) if checks_listeners else None
+            notifier.notify(key, is_awaited, is_sent=written.ran_follow_up)
         return int(written.rows[0][1]) if extra_update else None
 
     def _retry_on_conflict(
         self, shape: _Shape, parameters: dict[str, object], key: str, upserts: bool, replace: bool
     ) -> StatementResult:
-        conflicts = 0
+        conflicts, follow_up = 0, self._notifier.follow_up(key) if self._notifier else None
         while True:
             try:
                 if upserts:
-                    return self._statement("upsert", shape).run(parameters)
+                    return self._statement("upsert", shape).run(parameters, follow_up)
                 return self._select_then_write(shape, parameters, key, replace)
             except exc.DBAPIError as error:
                 # Another row has the key, or the id that was drawn.

@@ -9,9 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import sqlalchemy as sa
 from celery import Celery, chain, group
-from celery.exceptions import TaskRevokedError, TimeoutError
+from celery.exceptions import BackendStoreError, TaskRevokedError, TimeoutError
 
 from celery_sqlresults import wait
+from celery_sqlresults.results import notifying
 from celery_sqlresults.waiting import celery_results, joining, listener, watcher
 from tests.conftest import app_for
 from tests.fixtures.load import load
@@ -119,6 +120,37 @@ def test_notification_wakes_a_waiter_and_is_sent_only_then(
     assert waiting.result(30) == 1
     wait_until(lambda: not database.scalar(listeners), "the listener to leave")
     assert len(database.connections()) == app.backend.pool_stats()["open"]
+
+
+@pytest.mark.on("postgresql", but=("citus",))
+def test_notification_that_goes_with_its_write_follows_the_commit(app, database, monkeypatch):
+    if app.backend.services.database.engine.driver != "psycopg":
+        pytest.skip("only psycopg 3 has pipelines")
+    store, sent_apart = app.backend.services.store, []
+    notify = notifying.Notifier.notify
+
+    def noting(self, task_id, is_awaited, is_sent):
+        sent_apart.extend([task_id] if is_awaited and not is_sent else [])
+        notify(self, task_id, is_awaited, is_sent)
+
+    monkeypatch.setattr(notifying.Notifier, "notify", noting)
+    # This fails a commit, after its statement has gone well.
+    database.sql(
+        "CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM 1 / 0; END';"
+        "CREATE CONSTRAINT TRIGGER refuse AFTER INSERT ON celery_taskmeta INITIALLY DEFERRED"
+        " FOR EACH ROW WHEN (new.task_id = 'refused') EXECUTE FUNCTION refuse()"
+    )
+    with listener.listening(store) as listening:
+        listening.register(["first", "second", "refused", "last"], [])
+        for task_id in ("first", "second", "unawaited", "last"):
+            app.backend.mark_as_done(task_id, 1)
+            if task_id == "second":
+                with pytest.raises((sa.exc.DBAPIError, BackendStoreError), match="division"):
+                    app.backend.mark_as_done("refused", 1)
+                app.backend.get_state("second")  # opens a connection for the next write
+        heard = []
+        wait_until(lambda: heard.extend(listening.receive(0.1)) or "last" in heard, "the last")
+    assert (heard, sent_apart) == (["first", "second", "last"], ["first", "last"])
 
 
 def test_callbacks_see_each_state_and_each_interval(app, backend):
