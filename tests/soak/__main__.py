@@ -26,6 +26,7 @@ def parse():
     version("--release", choices=[released.LATEST], help="run it instead, to see the checks fail")
     add("--seed", type=int, default=1, help="fixes the jobs and the faults (default: 1)")
     add("--tasks", type=int, default=50_000, help="executions, at least (default: 50000)")
+    add("--widest", type=int, default=12, help="tasks in the largest group (default: 12)")
     add("--faults", type=int, default=50, help="faults to inject (default: 50)")
     add("--fault", action="append", choices=faults.KINDS, help="only these kinds; repeatable")
     add("--max-seconds", type=int, default=1800, help="fail after this long (default: 1800)")
@@ -33,6 +34,8 @@ def parse():
     options = parser.parse_args()
     if options.tasks < 1000 or options.faults < 0 or options.max_seconds < 1:
         parser.error("the least that can be judged is --tasks 1000 --faults 0 --max-seconds 1")
+    if options.widest < 1:
+        parser.error("--widest must be at least 1")
     return options
 
 

@@ -119,7 +119,7 @@ def end(job, waiter, start, value=None, error=None):
 
 
 def lane(name):
-    return until_stopped(jobs.stream(config["seed"], name, config["kinds"]))
+    return until_stopped(jobs.stream(config["seed"], name, config["kinds"], config["widest"]))
 
 
 def until_stopped(stream, pause=0):

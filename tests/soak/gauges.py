@@ -19,7 +19,7 @@ _MARIADB = "SELECT count(*), NULL FROM information_schema.processlist WHERE user
 @contextlib.contextmanager
 def sampling(stage):
     done = threading.Event()
-    period = 0.5 if stage.options.tasks < 20_000 else 2  # a sample takes 70 ms of CPU
+    period = min(max(stage.options.tasks / 10_000, 0.5), 5)  # a sample takes 70 ms of CPU
 
     def loop():
         while not done.wait(period):

@@ -33,7 +33,7 @@ def answer(number):
     return number * number + 1
 
 
-def stream(seed, lane, kinds):
+def stream(seed, lane, kinds, widest):
     """A lane's endless jobs. The seed fixes them, however the lanes interleave."""
     rng = random.Random(f"{seed} {lane}")
     # The lanes begin with different kinds, so that a short run meets the rare ones.
@@ -41,7 +41,7 @@ def stream(seed, lane, kinds):
     weights = [WEIGHTS[kind] for kind in kinds]
     for serial in itertools.count():
         [kind] = rng.choices(kinds, weights) if serial else first
-        yield _job(rng, f"{lane}-{serial}", kind)
+        yield _job(rng, f"{lane}-{serial}", kind, widest)
 
 
 def large_stream(seed, lane):
@@ -61,10 +61,10 @@ def without_padding(value):
     return value
 
 
-def _job(rng, name, kind):
+def _job(rng, name, kind, widest=1):
     size = 2 if kind == "resumed chain" else 1
     if kind.endswith(("group", "chord")):
-        size = rng.choice((1, 2, 3, 4, 6, 12))
+        size = rng.choice((1, 2, 3, 4, 6, widest))
     # Uneven pauses and retries make members finish out of order.
     tasks = {
         f"{name}.{place}": {

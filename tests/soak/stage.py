@@ -262,6 +262,7 @@ class Stage(contextlib.ExitStack):
             "broker": self.broker_url,
             "url": url.replace(":", f"+{self.options.driver}:", 1) if self.options.driver else url,
             "outage_timeout": role.outage_timeout,
+            "widest": self.options.widest,
             "seed": self.options.seed,
             "sabotage": self.options.sabotage,
             "deadline": self.deadline,
