@@ -52,6 +52,21 @@ def test_time_limit_does_not_send_a_slow_body_twice(database, make_fleet, limit)
     assert sorted(fleet.noted("body")) == list(range(30))
 
 
+def test_worker_that_shuts_down_finishes_the_chord_in_hand(database, make_fleet):
+    fleet = make_fleet(database)
+    worker = fleet.worker(pool="threads", test_publish_delay=0.2)
+    wait_until(lambda: has_worker(fleet.app), "the worker to be seen")
+    # Nothing counts an unregistered member, so the sweep sends the errbacks, one by one.
+    body = fleet.tasks.record.s()
+    for n in range(6):
+        body.link_error(fleet.tasks.echo.si(n).set(queue="unread"))
+    chord([fleet.app.signature("no.such.task")], body)()
+    fleet.wait_logged("failed: Dependency")
+    worker.terminate()
+    wait_until(lambda: worker.status() == "zombie", "the worker to leave")
+    assert rows_left(database) == 0
+
+
 def test_body_that_the_broker_refuses_fails_the_chord(database, make_fleet, private):
     broker = private(Redis, "--proto-max-bulk-len", "1mb")
     fleet = make_fleet(database, broker_url=broker.url, broker_transport_options={})
