@@ -77,6 +77,8 @@ class _Reports:
         return [report for report in list(self.latest.values()) if not report.is_done]
 
     def add(self, outcome: Outcome) -> None:
+        if previous := self.latest.get(outcome.row["task_id"]):  # the clock may have been set back
+            outcome.date = max(outcome.date, previous.outcome.date)
         self.latest = {each.outcome.row["task_id"]: each for each in self._unstored()}
         is_behind = bool(self.latest)
         self.latest[outcome.row["task_id"]] = report = _Report(outcome)
@@ -121,7 +123,8 @@ class _Reports:
             # An outage has a log line of its own.
             if report.is_done or not (self._retrier.should_retry(error) or self._failures):
                 log_skipped(report.outcome.row["task_id"], report.outcome.row["status"], error)
-        self._running = None
+        if self._running is report:  # or else a later task has started a thread of its own
+            self._running = None
         report.attempted.set()
         self._linger = Deadline(_LINGER_SECONDS)
         self._failures = 0 if report.is_done else self._failures + 1

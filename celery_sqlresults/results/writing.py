@@ -23,8 +23,10 @@ _CONFLICT_ATTEMPTS = 10
 _ZERO: Expression = sa.literal_column("0")
 _ONE: Expression = sa.literal_column("1")
 _ROUNDING = timedelta(seconds=1)  # on MySQL date_done holds whole seconds
-# A state that is written this long after it came about may have been overtaken by any other.
+# A state that is written this long after it came about may have been overtaken by the next run's.
+# Any sooner, a newer STARTED or RETRY is the last run's, from a host whose clock is ahead.
 _DELAYED = timedelta(seconds=0.5)
+_UNFINISHED = states.PENDING, states.STARTED, states.RETRY
 
 
 class ExtraUpdate(NamedTuple):
@@ -39,7 +41,7 @@ class _Shape(NamedTuple):
 
     columns: tuple[str, ...]
     keeps_newer_final: bool  # whether it leaves a newer FAILURE or REVOKED alone
-    keeps_newer_progress: bool  # and any other newer state but PENDING
+    replaces_newer: tuple[str, ...] | None  # the only newer states that it replaces; None for any
     checks_listeners: bool  # whether it returns a column that says if a client awaits the task
     extra_update: sa.Update | None
 
@@ -106,16 +108,18 @@ class RowWriter:
             parameters |= {"as_of": since, "as_of_rounded": since + _ROUNDING}
         if extra_update:
             parameters |= extra_update.parameters
-        is_delayed = as_of is not None and utcnow() - as_of > _DELAYED
+        replaces_newer: tuple[str, ...] | None = None
+        if as_of and row["status"] != states.SUCCESS and "date_written" in self._columns:
+            parameters["as_of_own"] = as_of
+            is_delayed = utcnow() - as_of > _DELAYED
+            replaces_newer = (states.PENDING,) if is_delayed else _UNFINISHED
         shape = _Shape(
             columns,
             keeps_newer_final=as_of is not None,
-            keeps_newer_progress=is_delayed and row["status"] != states.SUCCESS,
+            replaces_newer=replaces_newer,
             checks_listeners=checks_listeners,
             extra_update=extra_update.statement if extra_update else None,
         )
-        if shape.keeps_newer_progress and "date_written" in self._columns:
-            parameters["as_of_own"] = as_of
         try:
             written = self._retry_on_conflict(shape, parameters, key, upserts, replace)
         except UnicodeEncodeError as error:
@@ -239,9 +243,9 @@ class RowWriter:
             exact = columns.get("date_written", columns.date_done)
             newer |= exact > sa.bindparam("as_of", type_=exact.type)
             is_kept |= (is_in(states.FAILURE) | is_in(states.REVOKED)) & newer
-        if shape.keeps_newer_progress and "date_written" in columns:
+        if shape.replaces_newer:
             as_of = sa.bindparam("as_of_own", type_=columns.date_written.type)
-            is_kept |= (columns.date_written > as_of) & ~is_in(states.PENDING)
+            is_kept |= (columns.date_written > as_of) & ~sa.or_(*map(is_in, shape.replaces_newer))
         return sa.case((is_kept, _ZERO), else_=_ONE)
 
     def _merge(self, name: str, proposed: Expression) -> Expression:

@@ -4,6 +4,8 @@ import time
 
 import pytest
 
+from tests.support.servers import wait_until
+
 from .steps import REJECTED, start, wait_kept, wait_state
 
 pytestmark = [pytest.mark.on("postgresql"), pytest.mark.slow]
@@ -43,6 +45,24 @@ def test_last_state_from_the_broker_does_not_replace_a_later_outcome(relay, flee
     relay.come_back()
     wait_state(skipped, "SKIPPED")  # which was behind the RETRY in the queue
     assert retried.state == "FAILURE"
+
+
+def test_progress_that_the_server_held_up_does_not_replace_the_last_state(database, fleet_on):
+    fleet = fleet_on()
+    start(fleet, database, task_track_started=True, database_outage_timeout=1)
+    database.sql(
+        "CREATE FUNCTION hold() RETURNS trigger LANGUAGE plpgsql AS"
+        " 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN new; END';"
+        "CREATE TRIGGER hold BEFORE INSERT ON celery_taskmeta"
+        " FOR EACH ROW WHEN (new.status = 'STARTED') EXECUTE FUNCTION hold()"
+    )
+    with database.transaction() as holder:
+        holder.exec_driver_sql("SELECT pg_advisory_xact_lock(1)")
+        result = fleet.tasks.end.delay("skips")
+        wait_until(lambda: result.state == "SKIPPED", "the last state to come through the broker")
+    with database.transaction() as after:  # it waits for the write that was held up
+        after.exec_driver_sql("LOCK TABLE celery_taskmeta")
+    assert result.state == "SKIPPED"
 
 
 def test_retry_that_is_stored_late_keeps_the_next_runs_failure(database, fleet_on):
