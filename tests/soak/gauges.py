@@ -64,7 +64,7 @@ def _sample(stage):
 
 
 def _processes(stage):
-    for name, started in (stage.workers | stage.clients).items():
+    for name, started in (stage.workers | stage.leaving | stage.clients).items():
         with contextlib.suppress(psutil.NoSuchProcess):
             process = psutil.Process(started.pid)
             yield name, process

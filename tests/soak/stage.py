@@ -56,6 +56,7 @@ CLIENTS = {
     "client-large": Role("relayed", ("large",)),
 }
 RELAY_DELAY_SECONDS = 0.005
+LONGEST_SHUTDOWN_OUTAGE_SECONDS = 25
 
 
 class Aborted(Exception):
@@ -68,7 +69,7 @@ class Stage(contextlib.ExitStack):
         self.options, self.folder, self.ledger = options, folder, Ledger(folder)
         self.deadline = now() + options.max_seconds
         self.bouncer, self.nodes = None, []
-        self.workers, self.clients = {}, {}
+        self.workers, self.leaving, self.clients = {}, {}, {}
         self.release = options.release
         self.kinds = jobs.WITHOUT_RESUMING if options.release else list(jobs.WEIGHTS)
 
@@ -140,11 +141,19 @@ class Stage(contextlib.ExitStack):
             if in_outage:
                 self.database.crash()
                 time.sleep(1)
-            leaving = [self.workers.pop(name) for name in names]
-            for worker in leaving:
+            self.leaving = {name: self.workers.pop(name) for name in names}
+            for worker in self.leaving.values():
                 worker.terminate()
-            self.wait(lambda: all(each.poll() is not None for each in leaving), f"{names} to leave")
+
+            def have_left():
+                return all(each.poll() is not None for each in self.leaving.values())
+
+            # PgBouncer can hold a statement until the server is back, and its worker waits for it.
+            enough = now() + LONGEST_SHUTDOWN_OUTAGE_SECONDS
+            self.wait(lambda: have_left() or now() > enough, f"{names} to leave")
             self.database.start()
+            self.wait(have_left, f"{names} to leave")
+            self.leaving = {}
             for name in names:
                 self.start_worker(name)
             self.wait_for_workers()
