@@ -33,9 +33,11 @@ KINDS = (
     *("crash-server", "kill-connections", "kill-child", "refuse-logins", "shut-down-in-outage"),
     *TRAPS,
     *LONG_KINDS,
+    "long-outage",
 )
 # In seconds, in turn. 6 outlasts a client's retries, and 15 a chord's lease and a hard limit.
 DOWNTIMES = (6, 0.5, 2, 15, 0, 1, 3)
+LONG_OUTAGE_SECONDS = 35  # long enough to use up the 20 deliveries that a quorum queue allows
 
 
 class Faults:
@@ -70,6 +72,7 @@ class Faults:
         quick += ["crash-pgbouncer"] * bool(stage.bouncer)
         yield from self._rng.sample(quick, len(quick))
         yield from self._rng.sample(LONG_KINDS, len(LONG_KINDS))
+        yield "long-outage"
         kinds = [*quick, *LONG_KINDS, *common, "crash-server"]
         while True:
             yield from self._rng.sample(kinds, len(kinds))
@@ -77,6 +80,10 @@ class Faults:
     def _crash_server(self):
         with self._outage("crash-server"):
             _restart(self._stage.database, next(self._downtimes))
+
+    def _long_outage(self):
+        with self._outage("long-outage"):
+            _restart(self._stage.database, LONG_OUTAGE_SECONDS)
 
     def _crash_node(self):
         with self._outage("crash-node"):
