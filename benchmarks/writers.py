@@ -65,10 +65,10 @@ def main():
         ratio = statistics.median(rates) / statistics.median(samples[MODES[0]])
         spread = f"{statistics.median(rates):,.0f} ({min(rates):,.0f}-{max(rates):,.0f}) a second"
         print_row(mode, spread, f"{ratio:.2f}")
-    for kind in ("postgresql", "mariadb"):
+    for kind, largest in (("postgresql", 100_000), ("mariadb", 10_000)):
         with scratch(kind) as database:
             app = app_for(f"sqlresults+{database.url}")
-            for size in (1000, 10_000):
+            for size in (1000, largest):
                 print_row(kind, f"chord of {size:,}", f"{member_cost(app, size):.2f} ms a member")
 
 
