@@ -1,6 +1,7 @@
 """Statements that run for every task, compiled once."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from itertools import chain
 from typing import Any, NamedTuple
@@ -116,7 +117,7 @@ class CompiledStatement:
         started = now()
         driver: Any = record.dbapi_connection
         if follow_up and self._engine.dialect.loaded_dbapi.Pipeline.is_supported():
-            with driver.pipeline():
+            with _pipeline(driver):
                 driver.execute("BEGIN")
                 cursor = self._send(parameters, record)
                 driver.execute("COMMIT")
@@ -142,7 +143,7 @@ class CompiledStatement:
             cursor = driver.cursor()
             given = [{**self._constants, **parameters} for parameters in batch]
             started = now()
-            with driver.pipeline():  # the server commits once, at its end
+            with _pipeline(driver):  # the server commits once, at its end
                 driver.execute(_BATCH_LOCK_TIMEOUT)
                 cursor.executemany(self._compiled.string, given, returning=True)
             self._note_speed(started)
@@ -157,6 +158,20 @@ class CompiledStatement:
     def _note_speed(self, started: float) -> None:
         """The wait for a connection must not count, since it is longest when nothing is batched."""
         self._was_quick = now() - started < _QUICK_SECONDS
+
+
+@contextmanager
+def _pipeline(driver: Any) -> Iterator[None]:
+    """psycopg's, which would log a warning of its own if it were told of an error in the block."""
+    pipeline = driver.pipeline()
+    pipeline.__enter__()
+    try:
+        yield
+    except BaseException:
+        with suppress(driver.Error):
+            pipeline.__exit__(None, None, None)
+        raise
+    pipeline.__exit__(None, None, None)
 
 
 def _size(values: Iterable[Any]) -> int:
