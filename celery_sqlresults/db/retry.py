@@ -2,6 +2,7 @@
 
 import enum
 import math
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from celery.utils.time import get_exponential_backoff_interval
 from sqlalchemy import exc
 
 from ..config.settings import Settings
-from ..errors import SchemaError, describe
+from ..errors import SchemaError, describe, reraise_interruption
 from ..runtime import Deadline, Role, role
 from ..runtime.clock import DEADLINE
 from .database import Database
@@ -136,11 +137,15 @@ class Retrier:
 
     def try_once(self, work: Callable[[], T], /) -> T:
         """One try, and another after repairing the tables if they are not as they were."""
+        already_handled = sys.exc_info()[1]
         try:
             return work()
         except exc.DBAPIError as error:
             if self._database.dialect.classify(error) is not ErrorKind.SCHEMA_CHANGED:
                 raise
+        except (AssertionError, AttributeError) as error:  # as from a half-built table or statement
+            reraise_interruption(error, already_handled)
+            raise
         self._repair()
         return work()
 

@@ -1,4 +1,5 @@
 import gc
+import itertools
 import random
 import signal
 import subprocess
@@ -145,6 +146,7 @@ def test_interrupted_writes_leak_nothing(make_app):
     options = {"pool_size": 1, "max_overflow": 0}
     backend, dice = make_app(database_engine_options=options).backend, random.Random(4)
     armed, interruptions = [], 0
+    backend.store_result("check", None, "PROGRESS")  # an interrupted first use has its own test
 
     def interrupt(*_):
         if armed:
@@ -170,6 +172,27 @@ def test_interrupted_writes_leak_nothing(make_app):
         signal.signal(signal.SIGALRM, previous)
     gc.collect()
     assert backend.pool_stats().items() >= {"open": 1, "busy": 0}.items()
+
+
+@pytest.mark.on("sqlite")
+@pytest.mark.parametrize("line", range(4))
+def test_time_limit_comes_through_a_half_built_table(make_app, line):
+    backend, lines = make_app().backend, itertools.count()
+
+    def interrupt(frame, event, _):
+        if event == "line" and next(lines) == line:
+            raise SoftTimeLimitExceeded
+        return interrupt if frame.f_code is sa.TableClause.__init__.__code__ else None
+
+    previous = sys.gettrace()
+    sys.settrace(interrupt)
+    try:
+        with pytest.raises(SoftTimeLimitExceeded):
+            backend.store_result("first", 1, "PROGRESS")
+    finally:
+        sys.settrace(previous)
+    backend.store_result("first", 2, "PROGRESS")
+    assert backend.get_result("first") == 2
 
 
 GEVENT_TIMEOUTS = """
