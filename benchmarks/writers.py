@@ -33,11 +33,14 @@ def throughput(url, mode):
     start, counts = fork.Barrier(WRITERS), fork.Queue()
     writers = [fork.Process(target=write, args=(url, start, counts)) for _ in range(WRITERS)]
     [writer.start() for writer in writers]
+    waiter = threading.Thread(target=app.AsyncResult(awaited).get, args=[300])
     if mode == MODES[1]:
-        threading.Thread(target=app.AsyncResult(awaited).get, args=[300]).start()
+        waiter.start()
     total = sum(counts.get(timeout=300) for _ in writers)
     [writer.join() for writer in writers]
     app.backend.mark_as_done(awaited, 1)
+    if mode == MODES[1]:
+        waiter.join()
     app.backend.close()
     return total / SECONDS
 
