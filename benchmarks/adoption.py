@@ -52,7 +52,9 @@ def adopt(database, url):
             spans[f"migrate, {name}"] = start, end
     for name, (start, end) in spans.items():
         slowest = max(writers.between(start, end - 0.002), default=0)
-        print_row(database.kind, name, f"{end - start:.2f} s", f"slowest write {slowest:,.0f} ms")
+        failed = sum(start <= at < end for at in writers.failures)
+        writes = f"slowest write {slowest:,.0f} ms, {failed} failed"
+        print_row(database.kind, name, f"{end - start:.2f} s", writes)
 
 
 def search(database, backend):

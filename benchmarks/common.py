@@ -9,6 +9,7 @@ import uuid
 from pathlib import Path
 
 from celery import Celery
+from celery.exceptions import BackendStoreError
 
 from tests.fixtures.load import load
 from tests.support.databases import empty_database
@@ -86,13 +87,18 @@ def settle(database):
 
 
 def _write(url, stop, pipe):
-    backend, samples = app_for(url).backend, []
+    backend, samples, failures = app_for(url).backend, [], []
     backend.mark_as_done(new_id(), 1)
     pipe.send("ready")
     deadline = time.monotonic() + 1800
     while not stop.wait(0.005) and time.monotonic() < deadline:
-        samples.append((time.time(), timed(lambda: backend.mark_as_done(new_id(), 1))))
-    pipe.send(samples)
+        started = time.time()
+        try:
+            backend.mark_as_done(new_id(), 1)
+        except BackendStoreError:  # db+ gives up after a few deadlocks
+            failures.append(started)
+        samples.append((started, (time.time() - started) * 1000))
+    pipe.send((samples, failures))
 
 
 class Writers:
@@ -100,6 +106,7 @@ class Writers:
 
     def __init__(self, url):
         self._stop, self._pipes, self._samples = SPAWN.Event(), [], []
+        self.failures = []  # when each write that failed began
         for _ in range(2):
             ours, theirs = SPAWN.Pipe()
             SPAWN.Process(target=_write, args=(url, self._stop, theirs), daemon=True).start()
@@ -111,7 +118,11 @@ class Writers:
 
     def __exit__(self, *_):
         self._stop.set()
-        self._samples = [sample for pipe in self._pipes for sample in pipe.recv()]
+        for samples, failures in (pipe.recv() for pipe in self._pipes):
+            self._samples += samples
+            self.failures += failures
+        if self.failures:
+            print(f"{len(self.failures)} writes failed.")
 
     def between(self, start, end):
         """The milliseconds of each write that was under way then."""
