@@ -16,7 +16,6 @@ from sqlalchemy import exc
 
 from ..config.names import Names
 from ..db.dialects.admin import Forecast, execute_verbatim
-from . import repairs
 from .catalog import Catalog
 from .ddl import AlterTable
 from .distribution import Distribution
@@ -159,12 +158,7 @@ class Migrator:
 
     def _apply_light(self, script: Script, announce: Announce) -> None:
         announce(self.explain(script))
-        connection = self._catalog.connection
-        adds_columns = script is not self._light[0]
-        with self._locked(start_up=False, altering=adds_columns):
-            if adds_columns and not self._admin.adds_columns_instantly(connection):
-                for statement in repairs.all_columns_at_once(self._catalog, self._reader):
-                    connection.execute(statement)
+        with self._locked(start_up=False, altering=script is not self._light[0]):
             self._runner.apply(script)
 
     def _apply_heavy(self, script: Script, announce: Announce) -> None:

@@ -1,6 +1,6 @@
 """Changes made beside the revisions: a subclass's columns, what was dropped, and adoption."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from types import ModuleType
 
 import sqlalchemy as sa
@@ -36,15 +36,15 @@ def add_columns(
             op.add_column(table, sa.Column(column.name, column.type), schema=schema)
 
 
-def all_columns_at_once(catalog: Catalog, reader: LayoutReader) -> Iterator[AlterTable]:
-    """One statement a table, to run before the revisions where each ALTER rebuilds the table."""
+def add_all_columns(catalog: Catalog, reader: LayoutReader) -> None:
+    """In one statement a table. The light revisions then find their columns there."""
     for ref in catalog.names.refs:
         present = catalog.columns(ref)
         absent = [each for each in reader.wanted_columns(ref) if each.name.lower() not in present]
         if present and absent:
             table = sa.Table(ref.name, sa.MetaData(), *(sa.Column(c.name, c.type) for c in absent))
             added = (CreateColumn(each).compile(dialect=catalog.dialect) for each in table.c)
-            yield AlterTable(ref, ", ".join(f"ADD COLUMN {each}" for each in added))
+            op.execute(AlterTable(ref, ", ".join(f"ADD COLUMN {each}" for each in added)))
 
 
 def renew_adoption(catalog: Catalog, reader: LayoutReader, first_revision: ModuleType) -> None:

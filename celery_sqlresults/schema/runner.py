@@ -119,6 +119,9 @@ class Runner:
                     repairs.renew_adoption(catalog, reader, script.module)
                 if script.revision == COLUMNS and script is scripts[0]:
                     repairs.begin_rollout(catalog, reader)  # if the last run was interrupted
+                adds_columns = script.revision != TABLES and not is_heavy(script)
+                if adds_columns and catalog.admin.adds_columns_together and not output:
+                    repairs.add_all_columns(catalog, reader)
                 if _is_covered(script, heads):
                     script.module.upgrade()  # to redo its work, with nothing to record
                 else:

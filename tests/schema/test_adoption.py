@@ -105,6 +105,18 @@ def test_start_up_builds_no_index_and_rewrites_nothing(database, make_app, state
     assert len(database.table().c) == len(TaskExtended.__table__.c)
 
 
+@pytest.mark.on("mariadb")
+def test_start_up_alters_each_table_once(database, make_app, statements):
+    """Each ALTER can deadlock a db+ store, which fails at its fourth deadlock."""
+    load(database, "5.7")
+    assert make_app(database_engine_callback=statements).backend
+    altered = [
+        re.search(r"ALTER TABLE (\w+)", each) for each in statements.starting("ALTER", "SET")
+    ]
+    assert [each[1] for each in altered if each] == ["celery_taskmeta", "celery_tasksetmeta"]
+    assert len(database.table().c) == len(TaskExtended.__table__.c)
+
+
 @pytest.mark.on("postgresql", "mariadb")
 def test_backend_works_while_a_long_transaction_holds_the_table(database, make_app):
     before = load(database, "5.5", "extended")

@@ -25,6 +25,7 @@ class Admin:
 
     wide_integers: type = sa.BigInteger  # the reflected types that hold 64 bits
     move_sequence = "ALTER SEQUENCE {name} RESTART WITH {next}"
+    adds_columns_together = False  # whether a table's new columns must come in one ALTER TABLE
 
     @contextlib.contextmanager
     def migrating(
@@ -44,10 +45,6 @@ class Admin:
 
     def lift_time_limits(self, connection: sa.Connection) -> None:
         """For the rest of the session, since a heavy change takes as long as it takes."""
-
-    def adds_columns_instantly(self, connection: sa.Connection) -> bool:
-        """False if adding a nullable column rebuilds the table."""
-        return True
 
     def forecast(self, connection: sa.Connection, ref: TableRef, clauses: str) -> Forecast:
         return Forecast(False, [])

@@ -25,6 +25,9 @@ class MySQLAdmin(generic.Admin):
     """DDL commits by itself here, so migrations exclude each other with a named lock."""
 
     move_sequence = "SELECT SETVAL({name}, {next}, 0)"  # MariaDB's, which never goes back
+    # Each ALTER TABLE can deadlock a store by db+, which gives up at its fourth deadlock. On an old
+    # server each also rebuilds the table.
+    adds_columns_together = True
 
     @contextlib.contextmanager
     def migrating(
@@ -51,13 +54,10 @@ class MySQLAdmin(generic.Admin):
             raise
 
     def _forbid_rebuilding(self, connection: sa.Connection, refs: Sequence[TableRef]) -> None:
-        is_instant = self.adds_columns_instantly(connection)
+        is_instant = _is_at_least(connection, mysql=(8, 0, 12), mariadb=(10, 3, 7))
         if is_instant or any(_has_many_rows(connection, ref) for ref in refs):
             rewrite = partial(_limit_alter, is_instant)
             event.listen(connection, "before_cursor_execute", rewrite, retval=True)
-
-    def adds_columns_instantly(self, connection: sa.Connection) -> bool:
-        return _is_at_least(connection, mysql=(8, 0, 12), mariadb=(10, 3, 7))
 
     def lift_time_limits(self, connection: sa.Connection) -> None:
         if _is_mariadb(connection):  # MySQL's own limit is only for SELECT
