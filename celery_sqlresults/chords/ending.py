@@ -102,7 +102,7 @@ class Ending:
         if (failed := self._failed_members(members)) is None:
             return
         if not carried_body and self._has_begun(body, members):
-            self._send_once(chord_id, body, members, send=lambda: None)  # only close it
+            self._close_once(chord_id, body, members, has_failed=bool(failed))
         elif has_own_polling_task(self._app):  # which the chord's sender did not know of
             group = result_from_tuple(((chord_id, None), header), self._app)
             poll = partial(self._hooks.send_polling_task, group, body, countdown=None)
@@ -116,6 +116,18 @@ class Ending:
             else:
                 send = partial(self._bodies.send, body, values, sender)
                 self._send_once(chord_id, body, members, send)
+
+    def _close_once(
+        self, chord_id: str, body: Signature, members: Members, has_failed: bool
+    ) -> None:
+        """In place of a lapsed claim's holder, who has sent or failed the body."""
+        with self._claims.held(chord_id) as has_claim:
+            if not has_claim:
+                return
+            if has_failed and not has_own_polling_task(self._app):  # which may tolerate failures
+                self._close_failed(chord_id, body, members, " ".join(_errbacks(body)))
+            else:
+                self._claims.close(chord_id, partial(self._rows.delete, chord_id))
 
     def _send_once(
         self, chord_id: str, body: Signature, members: Members, send: Callable[[], object]
@@ -147,7 +159,7 @@ class Ending:
 
     def _failed_members(self, members: Members) -> set[str] | None:
         """The ids of those that have failed, or None while one of them is running again."""
-        failed = {id for id, member in members.items() if member.status in states.PROPAGATE_STATES}
+        failed = _counted_as_failed(members)
         for task_id, stored in self._rows.result_states(failed).items():
             if stored.status == states.SUCCESS:  # it stands, whatever another run reported
                 failed.remove(task_id)
@@ -215,8 +227,7 @@ class Ending:
             self._failed_chords.link(chord_id, body)
         # Celery copies a chord's errbacks to the chords in its header. Each is called only once.
         called = {digest for each in members.values() for digest in (each.errbacks or "").split()}
-        linked = maybe_list(body.options.get("link_error")) or ()
-        errbacks = {_digest(each): each for each in linked}
+        errbacks = _errbacks(body)
         if called:
             body.options["link_error"] = [errbacks[key] for key in errbacks if key not in called]
         all_called = " ".join({*called, *errbacks})
@@ -243,8 +254,14 @@ class Ending:
                     self._hooks.fail_task(task_id, error)
             for outer_id, outer_body in enclosing.items():
                 self.end_if_complete(outer_id, outer_body)
+        self._close_failed(chord_id, body, members, all_called)
+
+    def _close_failed(
+        self, chord_id: str, body: Signature, members: Members, called_errbacks: str
+    ) -> None:
         if self._failed_chords:
-            close = partial(self._failed_chords.keep, chord_id, body, all_called)
+            failed = _counted_as_failed(members)
+            close = partial(self._failed_chords.keep, chord_id, body, failed, called_errbacks)
         else:
             close = partial(self._rows.delete, chord_id)
         self._claims.close(chord_id, close)
@@ -318,6 +335,15 @@ def _batches(members: list[Member]) -> Iterator[list[str]]:
         batch.append(member.task_id)
         size += member.size or 0
     yield batch
+
+
+def _counted_as_failed(members: Members) -> set[str]:
+    return {id for id, member in members.items() if member.status in states.PROPAGATE_STATES}
+
+
+def _errbacks(body: Signature) -> dict[str, Signature]:
+    """By their digests."""
+    return {_digest(each): each for each in maybe_list(body.options.get("link_error")) or ()}
 
 
 def _digest(errback: Signature) -> str:

@@ -68,8 +68,11 @@ class FailedChords:
             links = [{"chord_id": key, "task_id": each, "awaited_by": each} for each in body_keys]
             connection.execute(sa.insert(members), links)
 
-    def keep(self, chord_id: str, body: Signature, called_errbacks: str | None = None) -> None:
+    def keep(self, chord_id: str, body: Signature, failed: set[str], called_errbacks: str) -> None:
         """Close a chord whose body has been failed, in place of deleting it. Safe to repeat.
+
+        `failed` are the members that it was failed for. If an outage has delayed this call and one
+        of them has been resumed meanwhile, the chord stays open.
 
         `called_errbacks` is recorded on the failed members, so that the errbacks are not called
         again for one of these failures when only the others are resumed.
@@ -79,6 +82,8 @@ class FailedChords:
 
         def move(connection: sa.Connection) -> None:
             if not self._lock(connection, chord_id):
+                return
+            if (state := self.state(connection, chord_id)) and not failed.issubset(state.failed):
                 return
             chord = connection.execute(sa.select(chords).filter_by(chord_id=chord_id)).one()
             self._link(chord_id, body, connection)
