@@ -20,7 +20,7 @@ from celery_sqlresults.errors import ReportedError
 from celery_sqlresults.models import utcnow
 from tests.conftest import app_for
 from tests.support.databases import KINDS
-from tests.support.servers import MariaDB, Postgres
+from tests.support.servers import MariaDB, Postgres, wait_until
 
 pytestmark = [pytest.mark.core, pytest.mark.oldest]
 
@@ -474,7 +474,7 @@ def test_backend_and_results_can_be_pickled(make_app):
 def test_sent_task_is_recorded_and_never_overwrites(make_app):
     app = make_app(database_track_sent=True, result_extended=True)
     queued, ignored = app.tasks["add"].delay(1, 2), app.tasks["quiet"].delay(1)
-    assert app.backend.task_result_exists(queued.id)
+    wait_until(lambda: app.backend.task_result_exists(queued.id), "the row")
     assert (queued.state, queued.name, queued.args) == ("PENDING", "add", [1, 2])
     assert not app.backend.task_result_exists(ignored.id)
     app.backend.store_result("running", None, "STARTED")
