@@ -90,14 +90,17 @@ def _write(url, stop, pipe):
     backend, samples, failures = app_for(url).backend, [], []
     backend.mark_as_done(new_id(), 1)
     pipe.send("ready")
-    deadline = time.monotonic() + 1800
-    while not stop.wait(0.005) and time.monotonic() < deadline:
+
+    def store():
         started = time.time()
         try:
             backend.mark_as_done(new_id(), 1)
         except BackendStoreError:  # db+ gives up after a few deadlocks
             failures.append(started)
-        samples.append((started, (time.time() - started) * 1000))
+
+    deadline = time.monotonic() + 1800
+    while not stop.wait(0.005) and time.monotonic() < deadline:
+        samples.append((time.time(), timed(store)))
     pipe.send((samples, failures))
 
 
